@@ -1,0 +1,3 @@
+//! The packgate command.
+
+fn main() {}

@@ -1,0 +1,1 @@
+//! Pure translation between WS data points and PackML.

@@ -1,0 +1,1 @@
+//! Screening of Modbus TCP frames before a decoder sees them.

@@ -1,0 +1,1 @@
+//! The WS wire protocol: frames, a client and a server.
