@@ -1,0 +1,149 @@
+//! The standard data points.
+
+use std::sync::{Arc, LazyLock};
+
+use packgate_protocols::description::{DataPoint, Description};
+use packgate_protocols::packml::PackTag;
+use packgate_protocols::{Access, DataType, TagNumber};
+use serde::Deserialize;
+
+/// `WS_Set_Batch_ID_L` and `_H`.
+pub const SET_BATCH: [TagNumber; 2] = [TagNumber(61), TagNumber(62)];
+/// `WS_Cur_Batch_ID_L` and `_H`.
+pub const CURRENT_BATCH: [TagNumber; 2] = [TagNumber(63), TagNumber(64)];
+/// `WS_Cur_Mode`.
+pub const MODE: TagNumber = TagNumber(100);
+/// `WS_Cur_Prog`.
+pub const PROGRAM: TagNumber = TagNumber(200);
+/// `WS_Cur_State`.
+pub const STATE: TagNumber = TagNumber(300);
+/// `WS_Cur_Mach_Spd`.
+pub const SPEED: TagNumber = TagNumber(401);
+/// `WS_Set_Mach_Spd`.
+pub const SET_SPEED: TagNumber = TagNumber(402);
+/// `WS_Mach_Design_Spd`.
+pub const DESIGN_SPEED: TagNumber = TagNumber(403);
+/// `WS_Not_Of_Fail_Code`.
+pub const FAULT: TagNumber = TagNumber(10000);
+/// `WS_Pointer_Code`.
+pub const WARNING: TagNumber = TagNumber(20000);
+
+#[derive(Deserialize)]
+struct File {
+    points: Vec<Row>,
+    production: Vec<ProductionCounters>,
+}
+
+#[derive(Deserialize)]
+struct Row {
+    number: TagNumber,
+    name: String,
+    r#type: DataType,
+    access: Access,
+    label: String,
+    #[serde(default)]
+    aliases: Vec<String>,
+}
+
+impl Row {
+    fn is_called(&self, name: &str) -> bool {
+        self.aliases.iter().chain([&self.name]).any(|known| known.eq_ignore_ascii_case(name))
+    }
+}
+
+/// Standard counters that count the same kind of thing.
+#[derive(Debug, Clone, Copy, Deserialize)]
+pub struct ProductionCounters {
+    /// Everything that went through.
+    pub processed: TagNumber,
+    /// The bad ones.
+    pub defective: Option<TagNumber>,
+    /// The good ones.
+    pub good: Option<TagNumber>,
+}
+
+static FILE: LazyLock<File> =
+    LazyLock::new(|| toml::from_str(include_str!("../data/catalogue.toml")).expect("the built-in catalogue is valid"));
+
+static DESCRIPTION: LazyLock<Arc<Description>> = LazyLock::new(|| {
+    let points = FILE.points.iter().map(|row| {
+        let mut point = DataPoint::new(row.number, &row.name, row.r#type, row.access);
+        point.display_name.set("en", &row.label);
+        point
+    });
+    Arc::new(Description { points: points.collect(), ..Description::default() })
+});
+
+/// All standard data points, as the description of a machine that has none of its own.
+pub fn description() -> &'static Arc<Description> {
+    &DESCRIPTION
+}
+
+/// The standard data point with this number.
+pub fn by_number(number: TagNumber) -> Option<&'static DataPoint> {
+    DESCRIPTION.points.iter().find(|point| point.number == number)
+}
+
+/// The standard data point with this name or a known variant of it, in any letter case.
+pub fn by_name(name: &str) -> Option<&'static DataPoint> {
+    FILE.points.iter().position(|row| row.is_called(name)).map(|index| &DESCRIPTION.points[index])
+}
+
+/// The counters that may count production, the likeliest first.
+pub fn production_counters() -> &'static [ProductionCounters] {
+    &FILE.production
+}
+
+/// The data point that holds the same value as a PackTag.
+pub fn paired_with(tag: PackTag) -> Option<TagNumber> {
+    match tag {
+        PackTag::CurMachSpeed => Some(SPEED),
+        PackTag::MachSpeed => Some(SET_SPEED),
+        PackTag::MachDesignSpeed => Some(DESIGN_SPEED),
+        PackTag::ProdProcessedCount => Some(TagNumber(50220)),
+        PackTag::ProdDefectiveCount => Some(TagNumber(50240)),
+        PackTag::StopReason => Some(FAULT),
+        PackTag::Warning => Some(WARNING),
+        _ => None,
+    }
+}
+
+/// Where a machine keeps a standard data point: under its name, or else at its number under another
+/// `WS_` name. Vendors reuse numbers, so a vendor's own name at that number is not taken for it.
+pub fn locate(points: &[DataPoint], standard: TagNumber) -> Option<usize> {
+    let row = FILE.points.iter().find(|row| row.number == standard)?;
+    let numeric = |point: &DataPoint| point.data_type != DataType::String16;
+    let renamed = |point: &DataPoint| {
+        point.number == standard && point.name.to_ascii_uppercase().starts_with("WS_") && by_name(&point.name).is_none()
+    };
+    let named = points.iter().position(|point| numeric(point) && row.is_called(&point.name));
+    named.or_else(|| points.iter().position(|point| numeric(point) && renamed(point)))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn located(points: &[(u16, &str)], standard: u16) -> Option<usize> {
+        let point = |&(number, name): &(u16, &str)| DataPoint::new(TagNumber(number), name, DataType::Real, Access::R);
+        locate(&points.iter().map(point).collect::<Vec<_>>(), TagNumber(standard))
+    }
+
+    #[test]
+    fn the_description_wins_over_the_catalogue() {
+        assert_eq!(located(&[(401, "KRO_Oil"), (7, "ws_cur_mach_spd")], 401), Some(1));
+        assert_eq!(located(&[(401, "KRO_Oil")], 401), None);
+        assert_eq!(located(&[(401, "WS_Set_Mach_Spd")], 401), None);
+        assert_eq!(located(&[(50005, "WS_Tot_Cans")], 50005), Some(0));
+        assert_eq!(located(&[(9, "WS_Tot_Containers")], 50005), Some(0));
+    }
+
+    #[test]
+    fn numbers_are_unique_and_every_reference_exists() {
+        assert!(description().points.windows(2).all(|pair| pair[0].number < pair[1].number));
+        let counters = production_counters().iter().flat_map(|row| [Some(row.processed), row.defective, row.good]);
+        for number in counters.chain(PackTag::ALL.map(paired_with)).flatten() {
+            assert!(by_number(number).is_some(), "{number}");
+        }
+    }
+}

@@ -1,0 +1,1 @@
+//! Values in Modbus registers, and the register map that the gateway serves.

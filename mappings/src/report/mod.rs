@@ -1,0 +1,1 @@
+//! Production reports: OEE, shifts and the causes of line stops.
