@@ -1,5 +1,62 @@
 //! Machine descriptions: PDACONF.XML files and tag lists.
+//!
+//! The schema of PDACONF.XML is not public, so nothing here depends on one layout. Each format's reader turns elements
+//! or rows into records of named fields, the vocabulary says what the names mean, and a draft makes one consistent
+//! [`Description`] of them.
 
+mod delimited;
+mod draft;
 mod model;
+mod nameplate;
+mod outcome;
+mod points;
+mod record;
+mod table;
+#[cfg(test)]
+mod tests;
+mod vocabulary;
+mod workbook;
+mod write;
+mod xml;
+
+use std::path::{Path, PathBuf};
 
 pub use model::{Connection, DataPoint, Description, Identity, List, Texts};
+pub use outcome::{Error, Loaded, Note, Place};
+pub use vocabulary::Layout;
+pub use write::to_xml;
+pub use xml::parse_xml;
+
+use crate::text;
+
+/// Reads a description from an XML, CSV or xlsx file, whose path may be written in another letter case.
+pub fn load(path: &Path, layout: &Layout) -> Result<Loaded, Error> {
+    let file = locate(path).unwrap_or_else(|| path.to_owned());
+    match text::read_bytes(&file).map_err(Error::general).and_then(|bytes| parse(&bytes, layout)) {
+        Ok(loaded) => Ok(Loaded { file: Some(file), ..loaded }),
+        Err(error) => Err(Error { file: Some(file), ..error }),
+    }
+}
+
+/// Reads a description in any format. The content tells which, since file names often mislead.
+pub fn parse(bytes: &[u8], layout: &Layout) -> Result<Loaded, Error> {
+    if bytes.starts_with(b"PK\x03\x04") {
+        return workbook::parse(bytes, layout);
+    }
+    if bytes.starts_with(b"\xd0\xcf\x11\xe0") {
+        return Err(Error::general("is an old (.xls) or password-protected workbook; save it as plain xlsx or CSV"));
+    }
+    let text = text::decode(bytes).map_err(Error::general)?;
+    if text.trim_start().starts_with('<') { parse_xml(&text, layout) } else { delimited::parse(&text, layout) }
+}
+
+/// The path as it is on disk: memory cards and Windows shares do not keep letter case. Of two matches neither is taken.
+fn locate(path: &Path) -> Option<PathBuf> {
+    if path.as_os_str().is_empty() || path.exists() {
+        return Some(path.to_owned());
+    }
+    let (folder, wanted) = (locate(path.parent()?)?, path.file_name()?.to_string_lossy().to_lowercase());
+    let entries = Path::new(".").join(&folder).read_dir().ok()?.flatten().map(|entry| entry.file_name());
+    let mut matches = entries.filter(|name| name.to_string_lossy().to_lowercase() == wanted);
+    matches.next().filter(|_| matches.next().is_none()).map(|name| folder.join(name))
+}

@@ -1,0 +1,56 @@
+//! Tag lists as CSV, with whichever separator the spreadsheet's language uses.
+
+use super::draft::Draft;
+use super::outcome::{Error, Loaded, Place};
+use super::table::{Cells, Table, is_header, is_row};
+use super::vocabulary::{Layout, Vocabulary};
+
+const SEPARATORS: [u8; 4] = *b",;\t|";
+/// How far down the header is looked for.
+const MAX_TITLE_ROWS: usize = 1000;
+/// As many as a spreadsheet has.
+const MAX_COLUMNS: usize = 16384;
+
+pub(super) fn parse(text: &str, layout: &Layout) -> Result<Loaded, Error> {
+    let vocabulary = Vocabulary::new(layout);
+    // Counting separators would be misled by a title or by commas in the texts. The right one yields a header.
+    let header_line = |separator| {
+        let header = rows(text, separator).take(MAX_TITLE_ROWS).find(|(_, cells)| is_header(&vocabulary, cells));
+        header.map_or(usize::MAX, |(line, _)| line)
+    };
+    let separator = SEPARATORS.into_iter().min_by_key(|separator| header_line(*separator)).unwrap_or(b',');
+
+    let mut draft = Draft::default();
+    let mut table = Table::new(&vocabulary, &mut draft);
+    for (line, cells) in rows(text, separator) {
+        if cells.iter().any(|(_, cell)| cell.lines().skip(1).any(|inner| is_row(&vocabulary, inner))) {
+            return Err(Place::line(line)
+                .note("a quotation mark is not closed, and swallows the rows after it")
+                .into());
+        }
+        table.add_row(Place::line(line), cells)?;
+    }
+    draft.finish(&vocabulary)
+}
+
+/// Each row with the line on which it starts.
+fn rows(text: &str, separator: u8) -> impl Iterator<Item = (usize, Cells)> {
+    let mut builder = csv::ReaderBuilder::new();
+    let reader = builder.has_headers(false).flexible(true).delimiter(separator).from_reader(text.as_bytes());
+    // Reading valid UTF-8 from memory, with rows of any length, cannot fail.
+    reader.into_records().flatten().map(move |row| {
+        // The reader's position is that of the empty lines before a row.
+        let line = row.position().map_or(1, |at| {
+            let empty = text.as_bytes()[at.byte() as usize..].iter().take_while(|byte| **byte == b'\n');
+            at.line() as usize + empty.count()
+        });
+        let cells = row.iter().take(MAX_COLUMNS).enumerate().filter(|(_, cell)| !cell.is_empty());
+        (line, cells.map(|(column, cell)| (column, unquote(cell).to_owned())).collect())
+    })
+}
+
+/// After a separator and a space, the reader leaves the quotation marks on.
+fn unquote(cell: &str) -> &str {
+    let quoted = cell.strip_prefix(' ').and_then(|cell| cell.trim().strip_prefix('"')?.strip_suffix('"'));
+    quoted.unwrap_or(cell)
+}

@@ -1,0 +1,39 @@
+use super::*;
+
+const TAG: &str = r#"<Tag number="1" name="A" type="Real"/>"#;
+
+fn nested(levels: usize) -> String {
+    format!("{}{TAG}{}", "<a b='>'>".repeat(levels - 1), "</a>".repeat(levels - 1))
+}
+
+#[test]
+fn nesting_is_limited_to_64_levels() {
+    assert_eq!(read(&nested(64)).description.points.len(), 1);
+    for levels in [65, 500_000] {
+        assert_eq!(refusal(nested(levels)), "line 1: more than the limit of 64 levels of nesting");
+    }
+}
+
+#[test]
+fn a_doctype_is_allowed_but_entities_are_not() {
+    read(&format!("<!DOCTYPE a [<!ELEMENT a ANY><!-- <!ENTITY it's not> -->]><a>{TAG}</a>"));
+    for entity in [r#"<!ENTITY x "y">"#, r#"<!ENTITY x SYSTEM "other.xml">"#] {
+        assert_eq!(refusal(format!("<!DOCTYPE a [\n{entity}]><a>{TAG}</a>")), "line 2: DTD entities are not allowed");
+    }
+}
+
+#[test]
+fn what_would_slow_the_parser_is_refused() {
+    let attributes = |prefix: &str, count| (0..count).map(|n| format!(" {prefix}{n}='u'")).collect::<String>();
+    assert_has(&refusal(format!("<a{}/>", attributes("x", 60_000))), "limit of 256 attributes");
+    assert_has(&refusal(format!("<a{}/>", attributes("xmlns:x", 100))), "limit of 32 namespace prefixes");
+    assert_has(&refusal(format!("<a>{}</a>", " ".repeat(16 << 20))), "limit of 16 MiB");
+    let list = format!("<a>{TAG}<List number='60001'>{}</List></a>", "<Member number='1'/>".repeat(4097));
+    assert_has(&refusal(list), "limit of 4096 values");
+}
+
+#[test]
+fn a_flood_of_warnings_is_counted_instead_of_kept() {
+    let loaded = read(&format!("<a>{}</a>", TAG.repeat(1001)));
+    assert_eq!((loaded.warnings.len(), loaded.warnings[200].text.as_str()), (201, "and 800 more"));
+}

@@ -1,0 +1,82 @@
+//! Tag lists as xlsx workbooks.
+
+use std::io::Cursor;
+use std::sync::Arc;
+
+use calamine::{DataRef, Reader, SheetType, SheetVisible, Xlsx};
+
+use super::draft::Draft;
+use super::outcome::{Error, Loaded, Note, Place, quote};
+use super::table::{Cells, Table};
+use super::vocabulary::{Layout, Vocabulary, fold};
+use crate::text;
+
+const MAX_SHEETS: usize = 256;
+
+pub(super) fn parse(bytes: &[u8], layout: &Layout) -> Result<Loaded, Error> {
+    let mut workbook = Xlsx::new(Cursor::new(bytes)).map_err(damaged)?;
+    let mut sheets = workbook.sheets_metadata().to_vec();
+    sheets.retain(|sheet| sheet.typ == SheetType::WorkSheet);
+    if sheets.len() > MAX_SHEETS {
+        return Err(Error::general(format!("has more than the limit of {MAX_SHEETS} sheets")));
+    }
+    if let Some(wanted) = &layout.sheet {
+        let names: Vec<_> = sheets.iter().map(|sheet| quote(&sheet.name)).collect();
+        sheets.retain(|sheet| fold(&sheet.name) == fold(wanted));
+        if sheets.is_empty() {
+            return Err(Error::general(format!("has no sheet {wanted:?}, only {}", names.join(", "))));
+        }
+    }
+
+    let vocabulary = Vocabulary::new(layout);
+    let mut draft = Draft::default();
+    // Cells can share one long text, so a small workbook may still hold more than fits in memory.
+    let mut budget = text::MAX_BYTES;
+    for sheet in sheets {
+        let name = quote(&sheet.name);
+        if sheet.visible != SheetVisible::Visible && layout.sheet.is_none() {
+            draft.warnings.push(Note::general(format!("sheet {name} is skipped: it is hidden")));
+            continue;
+        }
+        let mut table = Table::new(&vocabulary, &mut draft);
+        let sheet_name = Arc::<str>::from(sheet.name.as_str());
+        let place = |row: u32| Place { sheet: Some(sheet_name.clone()), line: row as usize + 1 };
+        // Cell by cell: as a rectangle, two cells far apart would take gigabytes.
+        let mut reader = workbook.worksheet_cells_reader(&sheet.name).map_err(damaged)?;
+        let (mut current, mut cells) = (0, Cells::new());
+        while let Some(cell) = reader.next_cell().map_err(damaged)? {
+            let (row, column) = cell.get_position();
+            if row != current {
+                table.add_row(place(current), std::mem::take(&mut cells))?;
+                current = row;
+            }
+            let text = cell_text(cell.get_value());
+            let left = budget.checked_sub(text.len() + 4);
+            budget = left.ok_or_else(|| place(row).note("the cells hold more than the limit of 16 MiB"))?;
+            cells.extend(Some((column as usize, text)).filter(|(_, text)| !text.is_empty()));
+        }
+        table.add_row(place(current), cells)?;
+        if !table.has_header() {
+            draft.skipped.push(Note::general(format!("sheet {name} has no header with number, name and type")));
+        }
+    }
+    draft.finish(&vocabulary)
+}
+
+fn cell_text(cell: &DataRef) -> String {
+    match cell {
+        DataRef::Empty => String::new(),
+        DataRef::Int(number) => number.to_string(),
+        DataRef::Float(number) => number.to_string(),
+        DataRef::Bool(flag) => flag.to_string(),
+        DataRef::SharedString(text) => (*text).to_owned(),
+        DataRef::String(text) | DataRef::DateTimeIso(text) | DataRef::DurationIso(text) => text.clone(),
+        // The day count behind a date would pass for a tag number.
+        DataRef::DateTime(_) => "(a date)".to_owned(),
+        DataRef::Error(error) => format!("({error})"),
+    }
+}
+
+fn damaged(cause: impl std::fmt::Display) -> Error {
+    Error::general(format!("is not a readable xlsx workbook: {cause}"))
+}
