@@ -100,9 +100,10 @@ impl Counter {
         Self { width, total: 0.0, last: None, anchor: None }
     }
 
-    /// Where it wraps.
-    pub fn width(&self) -> Width {
-        self.width
+    /// Carries on from an earlier run. If the counter's width has changed, only the total does.
+    pub fn resume(&mut self, earlier: Self) {
+        *self =
+            if earlier.width == self.width { earlier } else { Self { total: earlier.total, ..Self::new(self.width) } };
     }
 
     /// What was counted since the first reading; `None` before that.

@@ -273,7 +273,9 @@ impl Mapping {
             let code = integer(tags, self.roles.state).map(|code| *code as u32);
             return (code.map(|code| self.states.decode(*code)), code);
         }
-        let state = Sample { value: self.apply_rules(tags), time: now };
+        // The state is as old as the newest signal, so that it turns stale and ends when they do.
+        let signals = self.rules.iter().flat_map(|rule| &rule.when).map(|(tag, _)| tags[*tag].time);
+        let state = Sample { value: self.apply_rules(tags), time: signals.max().unwrap_or(now) };
         let code = state.map(|state| state.value());
         derive(tags, self.roles.state, code);
         (state.map(|state| Decoded::from(*state)), code)

@@ -1,0 +1,58 @@
+//! `packgate run`.
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::config::Config;
+use crate::gateway::{Gateway, Scope};
+use crate::logging::Plain;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The configuration file
+    config: PathBuf,
+}
+
+pub async fn run(args: Args) -> anyhow::Result<()> {
+    let config = Config::load(&args.config)?;
+    if config.data_dir.is_none() {
+        tracing::info!("there is no `data_dir`, so no history is kept and totals start from 0");
+    }
+    serve(config, |_| String::new()).await
+}
+
+/// Runs a gateway until SIGTERM or SIGINT. Prints its addresses, then `greeting`, then `ready`.
+pub async fn serve(config: Config, greeting: impl FnOnce(&Gateway) -> String) -> anyhow::Result<()> {
+    let mut hang_up = signal(SignalKind::hangup())?;
+    let mut stopped = std::pin::pin!(stop_signal()?);
+    config.warnings.iter().for_each(|warning| tracing::warn!("{}", Plain(warning)));
+    let demo = config.demo;
+    let mut gateway = Gateway::start(config, Scope::Everything).await?;
+    let width = gateway.addresses.iter().map(|it| it.name.chars().count()).max().unwrap_or_default();
+    let addresses: String =
+        gateway.addresses.iter().map(|it| format!("{:width$}  {}\n", it.name, it.address)).collect();
+    // Nobody has to be reading.
+    let _ = writeln!(io::stdout(), "{addresses}{}ready", greeting(&gateway));
+    loop {
+        tokio::select! {
+            () = &mut stopped => break,
+            _ = hang_up.recv() => if demo { break } else { gateway.reload().await },
+        }
+    }
+    tracing::info!("stopping");
+    gateway.stop().await;
+    Ok(())
+}
+
+/// Ends at SIGTERM or SIGINT. From this call on, neither kills the process.
+pub fn stop_signal() -> io::Result<impl Future<Output = ()>> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    Ok(async move {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    })
+}

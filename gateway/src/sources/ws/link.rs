@@ -1,0 +1,322 @@
+//! One connection to a WS machine: which requests it makes, and what their replies mean.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use async_trait::async_trait;
+use packgate_mappings::Bad;
+use packgate_protocols::ws::{self, Client, Read, Reply, Status};
+use packgate_protocols::{DataType, Value};
+
+use super::WsSource;
+use super::lists::{self, Doubt};
+use super::suspects::Suspect;
+use crate::machine::{Failure, Feed, Finding, Spec};
+use crate::sources::{Link, LinkError, Schedule, Target, Turn, WriteError};
+
+/// On a fast machine, requests follow each other for this long before writes get their turn.
+const BURST: Duration = Duration::from_millis(1);
+/// Tags that a machine without a description lacks are asked for again this often: its PLC may have been booting.
+const ASK_AGAIN: Duration = Duration::from_mins(1);
+
+/// What this link has learnt about a tag.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Seen {
+    Nothing,
+    /// With its last bits, unless it is a string.
+    Answered(Option<u32>),
+    Absent,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Block {
+    Tag(usize),
+    /// By its place in the description.
+    List(usize),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum ListUse {
+    Unchecked,
+    Trusted,
+    Unused,
+}
+
+pub struct WsLink {
+    client: Client,
+    spec: Arc<Spec>,
+    source: WsSource,
+    schedule: Schedule,
+    state_blocks: Vec<Block>,
+    tag_blocks: Vec<Block>,
+    seen: Vec<Seen>,
+    lists: Vec<ListUse>,
+    /// The tags of each list; `None` for a member that is not to be taken from it.
+    members: Vec<Vec<Option<usize>>>,
+    /// Whether the blocks have to be worked out again when this cycle ends.
+    outdated: bool,
+    planned: Option<Instant>,
+    /// Whether every tag has been read singly once, so that lists can be compared.
+    cycled: bool,
+    requests: Vec<Read>,
+    replies: Vec<Reply>,
+}
+
+impl WsLink {
+    pub fn new(client: Client, spec: Arc<Spec>, source: WsSource) -> Self {
+        let use_lists = source.lists && !source.suspects.lock().is_given_up(Suspect::Lists);
+        let lists = if use_lists { spec.description.lists.as_slice() } else { &[] };
+        let mut polled = vec![false; spec.description.points.len()];
+        tags_of(&spec.reads).for_each(|tag| polled[tag] = spec.point(tag).data_type != DataType::String16);
+        tags_of(&spec.state_reads).for_each(|tag| polled[tag] = false);
+        let member = |number: &_| spec.index.number(*number).filter(|tag| polled[*tag]);
+        Self {
+            client,
+            schedule: Schedule::new(spec.timing, 0, 0),
+            state_blocks: Vec::new(),
+            tag_blocks: Vec::new(),
+            seen: vec![Seen::Nothing; spec.description.points.len()],
+            members: lists.iter().map(|list| list.members.iter().map(member).collect()).collect(),
+            lists: vec![ListUse::Unchecked; lists.len()],
+            outdated: false,
+            planned: None,
+            cycled: false,
+            requests: Vec::new(),
+            replies: Vec::new(),
+            spec,
+            source,
+        }
+    }
+
+    /// Works out the blocks from what has been learnt.
+    fn plan(&mut self, feed: &mut Feed) {
+        let mut wanted = vec![false; self.seen.len()];
+        let mut suspects = self.source.suspects.lock();
+        suspects.clear(|tag| self.seen[tag] != Seen::Nothing);
+        for tag in tags_of(&self.spec.reads) {
+            let given_up = suspects.is_given_up(Suspect::Tag(tag));
+            if given_up {
+                feed.set(Target::Point(tag), Err(if self.spec.discovers { Bad::Absent } else { Bad::Refused }));
+            }
+            wanted[tag] = !given_up && self.seen[tag] != Seen::Absent;
+        }
+        let mut take = |tag: &usize| std::mem::take(&mut wanted[*tag]);
+        self.state_blocks = tags_of(&self.spec.state_reads).filter(&mut take).map(Block::Tag).collect();
+        self.tag_blocks.clear();
+        for (list, members) in
+            self.members.iter_mut().enumerate().filter(|(list, _)| self.lists[*list] == ListUse::Trusted)
+        {
+            // A tag that is refused alone cannot be told from a filler in the list.
+            members.iter_mut().for_each(|member| *member = member.filter(|tag| self.seen[*tag] != Seen::Nothing));
+            if members.iter().flatten().copied().filter(&mut take).count() > 0 {
+                self.tag_blocks.push(Block::List(list));
+            }
+        }
+        self.tag_blocks.extend(tags_of(&self.spec.reads).filter(&mut take).map(Block::Tag));
+        self.schedule.resize(self.state_blocks.len(), self.tag_blocks.len());
+        (self.planned, self.outdated) = (Some(Instant::now()), false);
+    }
+
+    fn end_cycle(&mut self, feed: &mut Feed) {
+        if self.planned.is_some_and(|planned| planned.elapsed() > ASK_AGAIN) {
+            self.seen.iter_mut().filter(|seen| **seen == Seen::Absent).for_each(|seen| *seen = Seen::Nothing);
+            self.outdated = true;
+        }
+        if self.outdated || !self.cycled {
+            self.plan(feed);
+        }
+        self.cycled = true;
+    }
+
+    fn block(&self, turn: &Turn, place: usize) -> Block {
+        match turn {
+            Turn::State(blocks) => self.state_blocks[blocks.start + place],
+            Turn::Tags(blocks) => self.tag_blocks[blocks.start + place],
+            Turn::Heartbeat => unreachable!("a heartbeat has no blocks"),
+        }
+    }
+
+    async fn read_blocks(
+        &mut self,
+        turn: &Turn,
+        count: usize,
+        sent: Instant,
+        feed: &mut Feed,
+    ) -> Result<(), LinkError> {
+        self.requests.clear();
+        for place in 0..count {
+            self.requests.push(match self.block(turn, place) {
+                Block::Tag(tag) => Read::of(self.spec.point(tag).number, self.spec.point(tag).data_type),
+                Block::List(list) => Read::List(self.spec.description.lists[list].number),
+            });
+        }
+        let mut replies = std::mem::take(&mut self.replies);
+        if let Err(error) = self.client.read_batch(&self.requests, |_, reply| replies.push(reply)).await {
+            if let (Turn::Tags(_), Block::Tag(tag)) = (turn, self.block(turn, replies.len())) {
+                self.blame(tag, &error, feed);
+            }
+            return Err(error.into());
+        }
+        feed.replied(sent);
+        for (place, reply) in replies.drain(..).enumerate() {
+            match self.block(turn, place) {
+                Block::Tag(tag) => feed.set(Target::Point(tag), self.interpret(tag, reply)),
+                Block::List(list) => self.take_list(list, reply, feed),
+            }
+        }
+        self.replies = replies;
+        Ok(())
+    }
+
+    /// Counts a broken link against a tag that this link has not read, if the machine answers others.
+    fn blame(&self, tag: usize, error: &ws::Error, feed: &Feed) {
+        let mut suspects = self.source.suspects.lock();
+        suspects.clear(|tag| self.seen[tag] != Seen::Nothing);
+        if self.seen[tag] == Seen::Nothing
+            && self.seen.iter().any(|seen| *seen != Seen::Nothing)
+            && suspects.blame(Suspect::Tag(tag))
+        {
+            let evidence = format!("reading it breaks the link each time ({error}), so it is left out for a while");
+            let fix = "check its `type` in [machine.tags], or take it out of the description";
+            feed.report(Finding::new("tag_breaks_link", Some(&self.spec.point(tag).name), evidence, fix));
+        }
+    }
+
+    fn interpret(&mut self, tag: usize, reply: Reply) -> Result<Value, Bad> {
+        use Status::{AccessNotAllowed, ImplausibleArgument, UnknownCommand};
+        let value = match reply {
+            Reply::Value(bits) => Value::from_bits(self.spec.point(tag).data_type, bits).ok_or(Bad::Refused)?,
+            // PLCs that send their whole buffer end the text with a NUL.
+            Reply::Text(text) => Value::text(text.split('\0').next().unwrap_or_default()),
+            Reply::Refused(ImplausibleArgument | UnknownCommand | AccessNotAllowed)
+                if self.spec.discovers && !matches!(self.seen[tag], Seen::Answered(_)) =>
+            {
+                (self.seen[tag], self.outdated) = (Seen::Absent, true);
+                return Err(Bad::Absent);
+            }
+            _ => return Err(Bad::Refused),
+        };
+        self.seen[tag] = Seen::Answered(value.bits());
+        Ok(value)
+    }
+
+    fn take_list(&mut self, list: usize, reply: Reply, feed: &mut Feed) {
+        let values = match reply {
+            Reply::List(values) if values.len() == self.members[list].len() => values,
+            Reply::Refused(status) => return self.distrust(list, &format!("it is refused: {status}"), feed),
+            _ => return self.distrust(list, "its length has changed", feed),
+        };
+        for (tag, bits) in self.members[list].iter().zip(values) {
+            if let Some(tag) = *tag {
+                feed.set(
+                    Target::Point(tag),
+                    Value::from_bits(self.spec.point(tag).data_type, bits).ok_or(Bad::Refused),
+                );
+            }
+        }
+    }
+
+    async fn check_list(&mut self, list: usize, feed: &mut Feed) -> Result<(), LinkError> {
+        let known = |tag: usize| if let Seen::Answered(bits) = self.seen[tag] { bits } else { None };
+        match lists::check(&mut self.client, &self.spec, &self.spec.description.lists[list], known).await {
+            Ok(()) => (self.lists[list], self.outdated) = (ListUse::Trusted, true),
+            Err(Doubt::List(reason)) => self.distrust(list, &reason, feed),
+            Err(Doubt::Link(error)) => {
+                self.source.suspects.lock().blame(Suspect::Lists);
+                self.distrust(list, &error.to_string(), feed);
+                return Err(error.into());
+            }
+        }
+        Ok(())
+    }
+
+    fn distrust(&mut self, list: usize, reason: &str, feed: &Feed) {
+        (self.lists[list], self.outdated) = (ListUse::Unused, true);
+        let evidence = format!(
+            "list {} cannot be used ({reason}); falling back to single reads",
+            self.spec.description.lists[list].number
+        );
+        feed.report(Finding::new("list_unusable", None, evidence, "lists = false"));
+    }
+
+    fn unchecked_list(&self) -> Option<usize> {
+        self.lists.iter().position(|list| self.cycled && *list == ListUse::Unchecked)
+    }
+}
+
+fn tags_of(targets: &[Target]) -> impl Iterator<Item = usize> {
+    targets.iter().filter_map(|target| if let Target::Point(tag) = target { Some(*tag) } else { None })
+}
+
+#[async_trait]
+impl Link for WsLink {
+    async fn ready(&mut self) -> Result<(), LinkError> {
+        let due = self.schedule.due();
+        if due <= Instant::now() || self.unchecked_list().is_some() {
+            return Ok(());
+        }
+        tokio::select! {
+            biased;
+            () = tokio::time::sleep_until(due.into()) => Ok(()),
+            error = self.client.lost() => Err(error.into()),
+        }
+    }
+
+    async fn poll(&mut self, feed: &mut Feed) -> Result<(), LinkError> {
+        if self.planned.is_none() {
+            self.plan(feed);
+        }
+        let began = Instant::now();
+        let mut now = began;
+        while now - began < BURST
+            && let Some(turn) = self.schedule.next(now, self.source.pipeline)
+        {
+            match &turn {
+                Turn::Heartbeat => match self.client.noop().await {
+                    Ok(()) | Err(ws::Error::Refused(_)) => feed.replied(now),
+                    Err(error) => return Err(error.into()),
+                },
+                Turn::Tags(blocks) if blocks.is_empty() => {}
+                Turn::State(blocks) | Turn::Tags(blocks) => self.read_blocks(&turn, blocks.len(), now, feed).await?,
+            }
+            now = Instant::now();
+            if self.schedule.done(&turn, now, feed) {
+                self.end_cycle(feed);
+            }
+        }
+        if let Some(list) = self.unchecked_list() {
+            self.check_list(list, feed).await?;
+        }
+        Ok(())
+    }
+
+    async fn read(&mut self, target: Target) -> Result<Result<Value, Bad>, LinkError> {
+        let Target::Point(tag) = target else { return Ok(Err(Bad::Absent)) };
+        let (point, mut reply) = (self.spec.point(tag), Reply::Written);
+        self.client.read_batch(&[Read::of(point.number, point.data_type)], |_, got| reply = got).await?;
+        Ok(self.interpret(tag, reply))
+    }
+
+    async fn write(&mut self, target: Target, value: &Value) -> Result<(), WriteError> {
+        let Target::Point(tag) = target else { return Err(WriteError::NotSupported("WS has no PackTags".to_owned())) };
+        let number = self.spec.point(tag).number;
+        let written = match value.bits() {
+            Some(bits) => self.client.write_value(number, bits).await,
+            None => self.client.write_string(number, value.as_text().unwrap_or_default()).await,
+        };
+        written.map_err(|ws::WriteError { error, maybe_sent }| match error {
+            ws::Error::Refused(status) => {
+                let reconnect = LinkError::new(
+                    Failure::Refused,
+                    "connecting again, since a refused string may be taken for commands",
+                );
+                WriteError::Refused(
+                    format!("the machine answered {status}"),
+                    (!self.client.is_usable()).then_some(reconnect),
+                )
+            }
+            error if maybe_sent => WriteError::Unknown(error.into()),
+            error => WriteError::NotSent(error.into()),
+        })
+    }
+}

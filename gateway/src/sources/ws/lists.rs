@@ -1,0 +1,65 @@
+//! Checks a machine's lists against single reads, since the layout of the list reply is only inferred.
+
+use packgate_protocols::description::List;
+use packgate_protocols::ws::{self, Client};
+
+use crate::machine::Spec;
+
+/// At most this many members of a list are read again to settle a difference.
+const SECOND_LOOKS: usize = 8;
+
+pub enum Doubt {
+    /// The list cannot be trusted, but the link is in step.
+    List(String),
+    Link(ws::Error),
+}
+
+impl From<ws::Error> for Doubt {
+    fn from(error: ws::Error) -> Self {
+        match error {
+            ws::Error::Refused(_) => Self::List(error.to_string()),
+            error => Self::Link(error),
+        }
+    }
+}
+
+/// `known` gives the bits that each tag has just had when read singly.
+pub async fn check(
+    client: &mut Client,
+    spec: &Spec,
+    list: &List,
+    known: impl Fn(usize) -> Option<u32>,
+) -> Result<(), Doubt> {
+    let values = read(client, list).await?;
+    let single = |place: usize| spec.index.number(list.members[place]).and_then(&known);
+    let differing = (0..values.len()).filter(|place| single(*place).is_some_and(|bits| bits != values[*place]));
+    for place in differing.take(SECOND_LOOKS) {
+        // A difference proves something only if the value is standing still.
+        let member = list.members[place];
+        let before = client.read_value(member).await?;
+        if before == values[place] || Some(before) != single(place) {
+            continue;
+        }
+        let listed = read(client, list).await?[place];
+        if listed != before && client.read_value(member).await? == before {
+            return Err(Doubt::List(format!(
+                "it gives 0x{listed:08x} for tag {member}, which reads 0x{before:08x} alone"
+            )));
+        }
+    }
+    Ok(())
+}
+
+async fn read(client: &mut Client, list: &List) -> Result<Vec<u32>, Doubt> {
+    let values = client.read_list(list.number).await?;
+    // If the reply was longer than it said, the rest of it is taken for the answer to this, and found out.
+    client.noop().await.or_else(|error| if matches!(error, ws::Error::Refused(_)) { Ok(()) } else { Err(error) })?;
+    if values.len() != list.members.len() {
+        return Err(Doubt::List(format!(
+            "it has {} values, and the description lists {}",
+            values.len(),
+            list.members.len()
+        )));
+    }
+    Ok(values)
+}

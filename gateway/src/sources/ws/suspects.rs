@@ -1,0 +1,38 @@
+//! Requests that break a machine's link instead of being refused, remembered from one link to the next.
+
+use std::collections::HashMap;
+use std::time::{Duration, Instant};
+
+/// One broken link is chance; this many in a row at the same request are not.
+const STRIKES: u8 = 3;
+/// A request that was given up is tried again after this long.
+const PAUSE: Duration = Duration::from_mins(10);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Suspect {
+    Tag(usize),
+    Lists,
+}
+
+#[derive(Default)]
+pub struct Suspects(HashMap<Suspect, (u8, Instant)>);
+
+impl Suspects {
+    /// Notes that the link broke at this request. Returns whether it is now given up.
+    pub fn blame(&mut self, suspect: Suspect) -> bool {
+        let (strikes, last) = self.0.entry(suspect).or_insert((0, Instant::now()));
+        (*strikes, *last) = (strikes.saturating_add(1), Instant::now());
+        self.is_given_up(suspect)
+    }
+
+    /// Forgets the tags that have been answered since.
+    pub fn clear(&mut self, answered: impl Fn(usize) -> bool) {
+        self.0.retain(|suspect, _| !matches!(suspect, Suspect::Tag(tag) if answered(*tag)));
+    }
+
+    pub fn is_given_up(&self, suspect: Suspect) -> bool {
+        // Single reads can stand in for lists, so one failure is enough there.
+        let needed = if suspect == Suspect::Lists { 1 } else { STRIKES };
+        self.0.get(&suspect).is_some_and(|(strikes, last)| *strikes >= needed && last.elapsed() < PAUSE)
+    }
+}
