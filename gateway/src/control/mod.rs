@@ -25,7 +25,7 @@ pub fn submit(plant: &Plant, machine: &Arc<Machine>, caller: Caller, action: Act
     let (attempt, ticket) = Attempt::begin(plant.events(), spec, caller, action.describe(spec));
     match admitted.and_then(|()| plan::plan(spec, &machine.snapshot(), &action)) {
         Err(verdict) => attempt.finish(verdict),
-        Ok(plan::Plan::Job(job)) => machine.inbox.push(job, attempt),
+        Ok(plan::Plan::Job(job)) => machine.inbox.push(*job, attempt),
         Ok(plan::Plan::Acknowledge(id)) => {
             let count = machine.tracker.lock().acknowledge(id);
             let none = Verdict::new(Outcome::OutOfRange, "no such alarm waits to be acknowledged");

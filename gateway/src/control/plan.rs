@@ -10,7 +10,7 @@ use crate::machine::{BatchTags, Goal, Order, Snapshot, Spec};
 use crate::sources::{Method, Target};
 
 pub(super) enum Plan {
-    Job(Job),
+    Job(Box<Job>),
     Acknowledge(Option<i32>),
     ResetTimes(ResetScope),
 }
@@ -94,7 +94,7 @@ pub(super) fn plan(spec: &Spec, snapshot: &Snapshot, action: &Action) -> Result<
         }
     };
     job.check(snapshot)?;
-    Ok(Plan::Job(job))
+    Ok(Plan::Job(Box::new(job)))
 }
 
 fn state_command(spec: &Spec, command: Command) -> Result<Job, Verdict> {

@@ -1,0 +1,99 @@
+//! Just enough of an HTTP client, and a reader of the Prometheus text format.
+
+use std::io::{Read, Write};
+use std::net::TcpStream;
+
+use base64::Engine;
+use serde_json::Value;
+
+#[derive(Clone)]
+pub struct Http {
+    pub address: String,
+    headers: Vec<(String, String)>,
+}
+
+#[derive(Debug)]
+pub struct Response {
+    pub status: u16,
+    head: String,
+    pub body: String,
+}
+
+impl Http {
+    pub fn new(url: &str) -> Self {
+        let address = url.trim_start_matches("http://").split('/').next().unwrap().to_owned();
+        Self { headers: vec![("Host".to_owned(), address.clone())], address }
+    }
+
+    /// Adds or replaces a header.
+    pub fn header(mut self, name: &str, value: &str) -> Self {
+        self.headers.retain(|(known, _)| !known.eq_ignore_ascii_case(name));
+        self.headers.push((name.to_owned(), value.to_owned()));
+        self
+    }
+
+    pub fn login(self, user: &str, password: &str) -> Self {
+        let credentials = base64::engine::general_purpose::STANDARD.encode(format!("{user}:{password}"));
+        self.header("Authorization", &format!("Basic {credentials}"))
+    }
+
+    pub fn get(&self, path: &str) -> Response {
+        self.request("GET", path, "")
+    }
+
+    pub fn post(&self, path: &str, body: &Value) -> Response {
+        self.clone().header("Content-Type", "application/json").request("POST", path, &body.to_string())
+    }
+
+    /// Speaks HTTP/1.0, so that the body simply ends with the connection.
+    pub fn request(&self, method: &str, path: &str, body: &str) -> Response {
+        let mut stream = TcpStream::connect(&self.address).unwrap();
+        stream.set_read_timeout(Some(super::PATIENCE)).unwrap();
+        let headers: String = self.headers.iter().map(|(name, value)| format!("{name}: {value}\r\n")).collect();
+        let request = format!("{method} {path} HTTP/1.0\r\n{headers}Content-Length: {}\r\n\r\n{body}", body.len());
+        let mut reply = Vec::new();
+        // A server that refuses early may reset the connection after its reply.
+        let _ = stream.write_all(request.as_bytes());
+        let _ = stream.read_to_end(&mut reply);
+        let reply = String::from_utf8_lossy(&reply);
+        let (head, body) = reply.split_once("\r\n\r\n").unwrap_or_else(|| panic!("no HTTP reply: {reply:?}"));
+        Response { status: head[9..12].parse().unwrap(), head: head.to_owned(), body: body.to_owned() }
+    }
+}
+
+impl Response {
+    pub fn header(&self, name: &str) -> Option<&str> {
+        let mut headers = self.head.lines().filter_map(|line| line.split_once(':'));
+        headers.find(|(known, _)| known.eq_ignore_ascii_case(name)).map(|(_, value)| value.trim())
+    }
+
+    #[track_caller]
+    pub fn json(&self) -> Value {
+        serde_json::from_str(&self.body).unwrap_or_else(|_| panic!("not JSON: {self:?}"))
+    }
+}
+
+/// The text of one scrape.
+pub struct Metrics(pub String);
+
+impl Metrics {
+    /// The values of the series with this name that have all of these labels.
+    pub fn all(&self, name: &str, labels: &[(&str, &str)]) -> Vec<f64> {
+        let series =
+            self.0.lines().filter_map(|line| line.strip_prefix(name)).filter(|rest| rest.starts_with(['{', ' ']));
+        let has = |rest: &str, (label, value): &(&str, &str)| {
+            ["{", ","].iter().any(|before| rest.contains(&format!("{before}{label}={value:?}")))
+        };
+        let fitting = series.filter(|rest| labels.iter().all(|label| has(rest, label)));
+        fitting.map(|rest| rest.rsplit(' ').next().unwrap().parse().unwrap()).collect()
+    }
+
+    pub fn get(&self, name: &str, labels: &[(&str, &str)]) -> Option<f64> {
+        self.all(name, labels).first().copied()
+    }
+
+    /// A machine's one series with this name.
+    pub fn of(&self, machine: &str, name: &str) -> Option<f64> {
+        self.get(name, &[("machine", machine)])
+    }
+}
