@@ -90,7 +90,8 @@ impl Gateway {
         Machine::new(spec.clone(), self.plant().events().clone(), memory.unwrap_or_default())
     }
 
-    fn address(&self, spec: &Spec) -> Option<String> {
+    /// Where a machine listens; `None` for a simulated one that was not started.
+    pub fn address(&self, spec: &Spec) -> Option<String> {
         match &spec.endpoint {
             Endpoint::Address(address) => Some(address.clone()),
             Endpoint::Simulated(name) => self.context.simulator.as_ref()?.address(name),

@@ -20,8 +20,8 @@ use packgate_protocols::text;
 pub use self::file::{MachineSection, Protocol, TagSettings};
 pub use self::lines::Line;
 pub use self::points::{Points, TagIndex};
-use self::problem::Document;
-pub use self::problem::{Problem, no_such};
+
+pub use self::problem::{Document, Problem, no_such};
 pub use self::values::{AllowList, Interval, Listen, NumberOrText, default_max_connections};
 use crate::auth::{self, User};
 use crate::machine::Spec;
