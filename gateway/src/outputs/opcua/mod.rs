@@ -1,15 +1,117 @@
-//! The opcua output.
+//! The OPC UA server: each machine as OPC 40600 and OPC 30050 describe it.
 
+mod actions;
+mod browse;
+pub mod certificates;
+mod door;
+mod events;
+mod instance;
+mod logins;
+mod manager;
+mod model;
+mod monitor;
+mod server;
+mod sessions;
+mod settings;
+mod structures;
+mod units;
+mod values;
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use anyhow::{Context as _, anyhow};
+use opcua::crypto::X509Data;
+use opcua::server::node_manager::ServerContext;
+use tokio::net::TcpListener;
+use tokio::sync::Notify;
+
+use self::certificates::Certificates;
+use self::door::{Door, Peers};
+use self::manager::Manager;
+use self::monitor::Monitor;
+use self::sessions::Sessions;
+use self::settings::Host;
+pub use self::settings::{Settings, check};
 use super::{Address, Context};
-use crate::config::{Config, Problem};
 
-#[derive(serde::Deserialize)]
-pub struct Settings {}
+const EVENT_QUEUE: usize = 10_000;
 
-pub fn check(_config: &Config, _warnings: &mut Vec<Problem>) -> Result<(), Problem> {
-    Ok(())
+pub async fn start(settings: &Settings, context: &Context) -> anyhow::Result<Address> {
+    let (plant, config) = (&context.plant, context.plant.config());
+    let listener = context.listen("opcua", "opcua.listen", settings.listen, settings.max_connections).await?;
+    let bound = listener.local_addr()?;
+    let (host, port) = advertised(settings, bound);
+
+    let certificates = Certificates::new(&config.certificate_dir());
+    let names: Vec<_> = [&host].into_iter().chain(&settings.hostnames).map(|host| host.0.clone()).collect();
+    let (store, nodesets) = (certificates.clone(), settings.nodeset_paths(&config));
+    let (application_uri, stored) = tokio::task::spawn_blocking(move || {
+        let uri = store.prepare(&names).context("the OPC UA certificate")?;
+        let stored = model::load(&uri, &nodesets)?;
+        anyhow::Ok((uri, stored))
+    })
+    .await??;
+
+    let (peers, started) = (Peers::default(), Arc::new(Notify::new()));
+    let manager = {
+        let (plant, history, peers, started) = (plant.clone(), context.history.clone(), peers.clone(), started.clone());
+        move |server: ServerContext| {
+            let monitor = Arc::new(Monitor::new(plant.clone(), Sessions::new(server.subscriptions)));
+            Manager { plant, history, stored, managers: server.node_managers, monitor, peers, started }
+        }
+    };
+    let (server, handle) = server::builder(settings, &certificates, &application_uri, &host.in_url(), port)
+        .with_authenticator(Arc::new(logins::Logins(plant.clone())))
+        .with_node_manager(manager)
+        .build()
+        .map_err(|error| anyhow!("cannot start the OPC UA server: {error}"))?;
+    let monitor = handle.node_managers().get_of_type::<Manager>().context("no node manager")?.monitor.clone();
+
+    let inner = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await.context("OPC UA needs a port on 127.0.0.1")?;
+    let door = Door {
+        inner: inner.local_addr()?,
+        certificates,
+        trust_command: trust_command(&config.path),
+        allow_insecure: settings.allow_insecure,
+        idle_timeout: settings.idle_timeout(),
+        peers,
+        logged: Default::default(),
+    };
+    let events = events::publish(plant.subscribe("opcua_events", EVENT_QUEUE), handle.clone(), monitor.clone());
+    context.spawn(events);
+    context.spawn(async move { monitor.sweep().await });
+    context.spawn(async move {
+        let admit = async {
+            // By now the library has noted its own port, which is not the one to advertise.
+            started.notified().await;
+            handle.info().port.store(port, Ordering::Relaxed);
+            door.serve(listener).await;
+        };
+        tokio::select! {
+            biased;
+            ended = server.run_with(inner) => tracing::error!(?ended, "the OPC UA server has stopped"),
+            () = admit => {}
+        }
+    });
+    let reachable = if bound.ip().is_unspecified() { format!("{}:{port}", host.in_url()) } else { bound.to_string() };
+    Ok(Address::new("opcua", format!("opc.tcp://{reachable}")))
 }
 
-pub async fn start(_settings: &Settings, _context: &Context) -> anyhow::Result<Address> {
-    anyhow::bail!("not built yet")
+/// The host and port that the endpoints name.
+fn advertised(settings: &Settings, bound: SocketAddr) -> (Host, u16) {
+    if let Some(advertise) = &settings.advertise {
+        return (advertise.host.clone(), advertise.port.unwrap_or(bound.port()));
+    }
+    let own_name = bound.ip().is_unspecified().then(|| X509Data::computer_hostnames().into_iter().next()).flatten();
+    (Host(own_name.unwrap_or_else(|| bound.ip().to_string())), bound.port())
+}
+
+/// The command that trusts a certificate, ready to paste into a shell once a thumbprint is added.
+fn trust_command(config: &Path) -> String {
+    let path = std::path::absolute(config).unwrap_or_else(|_| config.to_owned()).display().to_string();
+    let plain = path.chars().all(|c| c.is_alphanumeric() || "/._-".contains(c));
+    format!("packgate trust {}", if plain { path } else { format!("'{}'", path.replace('\'', r"'\''")) })
 }
