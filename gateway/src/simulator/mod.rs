@@ -1,41 +1,202 @@
-//! A simulated bottling line.
+//! A simulated bottling line, served over real TCP.
+//!
+//! `line` is the pure model. `plc` turns a machine of it into tags, which a `scenario` can bend; `world` keeps all of
+//! that in step with the clock; `port` serves it through `ws` or `modbus`.
 
+pub mod line;
+mod modbus;
+mod plc;
+mod port;
+pub mod profile;
+mod scenario;
+#[cfg(test)]
+mod tests;
+mod world;
+mod ws;
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use packgate_protocols::description::Description;
+use packgate_protocols::packml::State;
+use serde::{Deserialize, Serialize};
+use tokio::task::JoinSet;
 
-use crate::config::{Config, MachineSection, Problem};
+use self::line::{Kind, Options};
+use self::port::Port;
+use self::world::World;
+use crate::config::{Config, Listen, MachineSection, Problem, Protocol, no_such};
+use crate::machine::Endpoint;
+use crate::outputs;
+
+/// Long enough to spread from one end of the line to the other.
+const CAUSED_FAULT: Duration = Duration::from_secs(75);
 
 /// `[simulation]`.
-#[derive(Default, serde::Deserialize)]
-pub struct Settings {}
-
-/// For a machine with `simulate`: fills in what its section leaves out (protocol, registers, commands,
-/// orders and so on), and returns its built-in description.
-pub fn complete(_section: &mut MachineSection) -> Result<Option<Arc<Description>>, Problem> {
-    Ok(None)
+#[derive(Debug, Clone, Deserialize, Serialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Settings {
+    seed: u32,
+    time_scale: TimeScale,
+    faults: bool,
+    autostart: bool,
+    scenario: Option<PathBuf>,
 }
 
-pub fn check(_config: &Config, _warnings: &mut Vec<Problem>) -> Result<(), Problem> {
-    Ok(())
+impl Default for Settings {
+    fn default() -> Self {
+        Self { seed: 1, time_scale: TimeScale(1.0), faults: true, autostart: true, scenario: None }
+    }
 }
 
+/// Simulated seconds for each real one.
+#[derive(Debug, Clone, Copy, Deserialize, Serialize)]
+#[serde(try_from = "f64")]
+struct TimeScale(f64);
+
+impl TryFrom<f64> for TimeScale {
+    type Error = &'static str;
+
+    fn try_from(scale: f64) -> Result<Self, Self::Error> {
+        if (0.01..=1000.0).contains(&scale) { Ok(Self(scale)) } else { Err("the time scale is from 0.01 to 1000") }
+    }
+}
+
+/// `[simulation]` on the command line.
+#[derive(clap::Args)]
+pub struct Flags {
+    /// The same seed gives the same faults at the same simulated times
+    #[arg(long, default_value_t = Settings::default().seed)]
+    seed: u32,
+    /// Simulated seconds for each real one, from 0.01 to 1000
+    #[arg(long, value_name = "FACTOR", default_value = "1", value_parser = time_scale)]
+    time_scale: TimeScale,
+    /// A file that makes machines fail or misbehave at given times
+    #[arg(long, value_name = "FILE")]
+    scenario: Option<PathBuf>,
+    /// Machines never fail by themselves
+    #[arg(long)]
+    no_faults: bool,
+    /// Machines begin in Stopped and wait for a command
+    #[arg(long)]
+    stopped: bool,
+}
+
+fn time_scale(text: &str) -> Result<TimeScale, &'static str> {
+    text.parse().unwrap_or(f64::NAN).try_into()
+}
+
+impl Flags {
+    /// Reads the scenario once, so that a fault in it is reported as such.
+    pub fn settings(self) -> anyhow::Result<Settings> {
+        let Self { seed, time_scale, scenario, no_faults, stopped } = self;
+        scenario.as_deref().map(scenario::load).transpose()?;
+        let scenario = scenario.map(std::path::absolute).transpose()?;
+        Ok(Settings { seed, time_scale, faults: !no_faults, autostart: !stopped, scenario })
+    }
+}
+
+fn kind_named(name: &str) -> Option<Kind> {
+    Kind::ALL.into_iter().find(|kind| kind.name() == name)
+}
+
+/// For a machine with `simulate`: fills in what its section leaves out, and returns its built-in description.
+pub fn complete(section: &mut MachineSection) -> Result<Option<Arc<Description>>, Problem> {
+    let Some(name) = &section.simulate else { return Ok(None) };
+    let names = Kind::ALL.map(Kind::name);
+    let unknown = || format!("{} (there are {})", no_such("simulated machine", name, names), names.join(", "));
+    let kind = kind_named(name).ok_or_else(|| Problem::at(&["simulate"], unknown()))?;
+    let built_in: MachineSection =
+        toml::from_str(&profile::machine_keys(kind)).map_err(|error| Problem::at(&["simulate"], error))?;
+    if ![Protocol::default(), built_in.protocol].contains(&section.protocol) {
+        return Err(Problem::at(&["protocol"], format!("the simulated {kind} speaks {}", built_in.protocol.name())));
+    }
+    section.protocol = built_in.protocol;
+    // The built-in bindings name built-in tags, so they do not go with a description or register map of the user's.
+    if section.description.is_none() && section.registers.is_empty() {
+        section.registers = built_in.registers;
+        section.orders = section.orders.take().or(built_in.orders);
+        section.items_per_count = section.items_per_count.take().or(built_in.items_per_count);
+        if !binds_commands(section) {
+            section.commands = built_in.commands;
+        }
+        for (name, settings) in built_in.tags {
+            section.tags.entry(name).or_insert(settings);
+        }
+    }
+    Ok((built_in.protocol == Protocol::Ws).then(|| profile::description(kind).clone()))
+}
+
+fn binds_commands(section: &MachineSection) -> bool {
+    let it = &section.commands;
+    let running = [&it.start, &it.hold, &it.unhold, &it.suspend, &it.unsuspend, &it.complete];
+    let mut states = running.into_iter().chain([&it.reset, &it.stop, &it.abort, &it.clear]);
+    states.any(Option::is_some) || it.unit_mode.is_some() || it.speed.is_some()
+}
+
+fn any_simulated(config: &Config) -> bool {
+    config.machines.iter().any(|spec| matches!(spec.endpoint, Endpoint::Simulated(_)))
+}
+
+pub fn check(config: &Config, warnings: &mut Vec<Problem>) -> Result<(), Problem> {
+    if config.written.contains_key("simulation") && !any_simulated(config) {
+        warnings.push(Problem::at(&["simulation"], "[simulation] has no effect, since no machine says `simulate`"));
+    }
+    let loaded = config.simulation.scenario.as_ref().map(|path| scenario::load(&config.resolve(path)));
+    loaded.transpose().map(drop).map_err(|error| Problem::at(&["simulation", "scenario"], error))
+}
+
+/// The running line. It stops when the last clone is dropped.
 #[derive(Clone)]
-pub struct Simulator {}
+pub struct Simulator {
+    world: Arc<World>,
+    addresses: Vec<(Kind, SocketAddr)>,
+    _tasks: Arc<JoinSet<()>>,
+}
 
 impl Simulator {
-    /// Starts the line if any machine's endpoint is simulated.
-    pub async fn start(_config: &Config) -> anyhow::Result<Option<Self>> {
-        Ok(None)
+    /// Starts the line on free loopback ports, if any machine's endpoint is simulated.
+    pub async fn start(config: &Config) -> anyhow::Result<Option<Self>> {
+        if !any_simulated(config) {
+            return Ok(None);
+        }
+        let scenario = config.simulation.scenario.as_ref().map(|path| config.resolve(path));
+        let settings = Settings { scenario, ..config.simulation.clone() };
+        Self::serve(&settings, &Kind::ALL.map(|kind| (kind, Listen::loopback(0))), "simulate").await.map(Some)
     }
 
-    /// Where the simulated machine with this name listens.
-    pub fn address(&self, _name: &str) -> Option<String> {
-        None
+    /// Runs the whole line, and serves these machines of it. `key` names the setting to blame for a port in use.
+    pub async fn serve(settings: &Settings, ports: &[(Kind, Listen)], key: &str) -> anyhow::Result<Self> {
+        let Settings { seed, time_scale, faults, autostart, ref scenario } = *settings;
+        let scenario = scenario.as_deref().map(scenario::load).transpose()?.unwrap_or_default();
+        let world = Arc::new(World::new(Options { seed: seed.into(), faults, autostart }, &scenario));
+        let (mut tasks, mut addresses) = (JoinSet::new(), Vec::new());
+        for &(kind, listen) in ports {
+            let socket = outputs::bind(key, listen).await?.into_std()?;
+            addresses.push((kind, socket.local_addr()?));
+            tasks.spawn(Port { world: world.clone(), kind }.serve(socket));
+        }
+        tasks.spawn(world.clone().run(time_scale.0));
+        Ok(Self { world, addresses, _tasks: Arc::new(tasks) })
     }
 
-    /// Makes the simulated machine with this name fail for a while. False if it cannot now.
-    pub fn cause_fault(&self, _name: &str) -> bool {
-        false
+    /// Where the simulated machine listens that `simulate` calls `name`.
+    pub fn address(&self, name: &str) -> Option<String> {
+        self.addresses.iter().find(|(kind, _)| kind.name() == name).map(|(_, address)| address.to_string())
+    }
+
+    /// Makes the machine that `simulate` calls `name` fail for a while. False if it is not running.
+    pub fn cause_fault(&self, name: &str) -> bool {
+        kind_named(name).is_some_and(|kind| {
+            self.world.with(kind, |_, machine| {
+                let running = machine.state() == State::Execute || machine.waiting().is_some();
+                if running {
+                    machine.fail(kind.design().faults[0], CAUSED_FAULT);
+                }
+                running
+            })
+        })
     }
 }
