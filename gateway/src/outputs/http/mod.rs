@@ -1,15 +1,132 @@
-//! The http output.
+//! The HTTP output: the web page, the API and `/metrics`.
 
+mod commands;
+mod error;
+mod guard;
+mod machines;
+mod records;
+mod server;
+mod status;
+mod tags;
+mod tls;
+mod visitor;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use axum::Router;
+use axum::http::StatusCode;
+use axum::middleware::{from_fn, from_fn_with_state};
+use axum::routing::{get, post};
+use serde::Deserialize;
+
+use self::error::ApiError;
+use self::guard::Hosts;
+use self::visitor::Sessions;
+use super::prometheus::Exporter;
 use super::{Address, Context};
-use crate::config::{Config, Problem};
+use crate::config::{Config, Listen, Problem, default_max_connections, no_such};
+use crate::machine::Machine;
 
-#[derive(serde::Deserialize)]
-pub struct Settings {}
+/// `[http]`.
+#[derive(Clone, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Settings {
+    listen: Listen,
+    login_to_view: bool,
+    /// Host names by which the gateway is reached, beside those that need no setting.
+    hosts: Vec<String>,
+    /// PEM files; with them the port speaks HTTPS.
+    certificate: Option<PathBuf>,
+    key: Option<PathBuf>,
+    max_connections: usize,
+}
 
-pub fn check(_config: &Config, _warnings: &mut Vec<Problem>) -> Result<(), Problem> {
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            listen: Listen::loopback(9850),
+            login_to_view: false,
+            hosts: Vec::new(),
+            certificate: None,
+            key: None,
+            max_connections: default_max_connections(),
+        }
+    }
+}
+
+pub fn check(config: &Config, warnings: &mut Vec<Problem>) -> Result<(), Problem> {
+    let Some(settings) = &config.http else { return Ok(()) };
+    let at = |key, message: &str| Problem::at(&["http", key], message);
+    if settings.max_connections == 0 {
+        return Err(at("max_connections", "`max_connections` is at least 1"));
+    } else if settings.login_to_view && config.users.is_empty() {
+        return Err(at("login_to_view", "`login_to_view` needs a [[user]], or nobody could look"));
+    }
+    Hosts::new(&settings.hosts).map_err(|message| at("hosts", &message))?;
+    let encrypted = tls::check(settings, config)?;
+    if !encrypted && !settings.listen.0.ip().is_loopback() && !config.users.is_empty() {
+        warnings.push(at("listen", "passwords will cross the network unencrypted; set `certificate` and `key`"));
+    }
     Ok(())
 }
 
-pub async fn start(_settings: &Settings, _context: &Context) -> anyhow::Result<Vec<Address>> {
-    anyhow::bail!("not built yet")
+/// What every handler can reach.
+#[derive(Clone)]
+struct App {
+    context: Context,
+    settings: Arc<Settings>,
+    sessions: Arc<Sessions>,
+    exporter: Arc<Exporter>,
+}
+
+impl App {
+    /// The machine that a path names, or 404.
+    fn machine(&self, name: &str) -> Result<Arc<Machine>, ApiError> {
+        let machines = self.context.plant.machines();
+        let names = machines.all().iter().map(|machine| machine.spec.name.as_str());
+        machines.get(name).cloned().ok_or_else(|| ApiError::not_found(no_such("machine", name, names)))
+    }
+}
+
+pub async fn start(settings: &Settings, context: &Context) -> anyhow::Result<Vec<Address>> {
+    let tls = tls::Identity::follow(settings, context)?;
+    // The server keeps the limit itself, since it can make room by closing an idle connection.
+    let listener = context.listen("http", "http.listen", settings.listen, usize::MAX).await?;
+    let address = listener.local_addr()?;
+    let app = App {
+        context: context.clone(),
+        settings: Arc::new(settings.clone()),
+        sessions: Arc::new(Sessions::new(address.port(), tls.is_some())),
+        exporter: Arc::new(Exporter::start(context)?),
+    };
+    let root = format!("{}://{address}/", if tls.is_some() { "https" } else { "http" });
+    let hosts = Hosts::new(&settings.hosts).map_err(anyhow::Error::msg)?;
+    context.spawn(server::serve(listener, tls, routes(app, hosts), settings.max_connections, context.clone()));
+    Ok(vec![Address::new("web", &root), Address::new("metrics", format!("{root}metrics"))])
+}
+
+fn routes(app: App, hosts: Hosts) -> Router {
+    let viewing = Router::new()
+        .route("/metrics", get(status::metrics))
+        .route("/api/v1/machines", get(machines::list))
+        .route("/api/v1/machines/{name}", get(machines::one))
+        .merge(records::routes())
+        .route_layer(from_fn(visitor::require_view));
+    // These leave the question of rights to the control gate, which logs its refusals.
+    let acting = Router::new()
+        .route("/api/v1/machines/{name}/commands", post(commands::command))
+        .route("/api/v1/machines/{name}/orders", post(commands::order));
+    Router::new()
+        .route("/healthz", get(status::health))
+        .route("/api/v1/session", get(visitor::session).post(visitor::log_in).delete(visitor::log_out))
+        .merge(viewing)
+        .merge(acting)
+        .fallback(async || ApiError::not_found("there is no such route"))
+        .method_not_allowed_fallback(async || {
+            ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "this route does not take this method")
+        })
+        .layer(from_fn_with_state(app.clone(), visitor::identify))
+        .layer(from_fn_with_state(Arc::new(hosts), guard::protect))
+        .with_state(app)
 }

@@ -1,0 +1,127 @@
+//! The routes that act on a machine, through the control gate.
+
+use axum::body::Bytes;
+use axum::extract::rejection::QueryRejection;
+use axum::extract::{Path, Query, State};
+use axum::http::StatusCode;
+use axum::{Extension, Json};
+use packgate_protocols::TagNumber;
+use packgate_protocols::packml::ResetScope;
+use serde::Deserialize;
+
+use super::App;
+use super::error::ApiError;
+use super::visitor::Visitor;
+use crate::config::{NumberOrText, no_such};
+use crate::control::{self, Action, Given, Outcome, Verdict};
+use crate::machine::Spec;
+
+type Answer = Result<(StatusCode, Json<Verdict>), ApiError>;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Options {
+    /// Answer when the machine has arrived, not when it has taken the command.
+    #[serde(default)]
+    wait: bool,
+}
+
+/// The body of `POST …/commands`, less the state commands, whose names the PackML library knows.
+#[derive(Deserialize)]
+#[serde(tag = "command", rename_all = "snake_case", deny_unknown_fields)]
+enum Other {
+    UnitMode { value: i64 },
+    Speed { value: f64 },
+    Write { tag: String, value: NumberOrText },
+    Acknowledge { code: Option<i32> },
+    ResetTimes { scope: Option<ResetScope> },
+}
+
+const OTHERS: [&str; 5] = ["unit_mode", "speed", "write", "acknowledge", "reset_times"];
+
+fn parse_command(spec: &Spec, body: &[u8]) -> Result<Action, String> {
+    #[derive(Deserialize)]
+    struct Named {
+        command: String,
+        #[serde(flatten)]
+        rest: serde_json::Map<String, serde_json::Value>,
+    }
+    let Named { command, rest } = serde_json::from_slice(body)
+        .map_err(|error| format!("expected JSON like {{\"command\": \"stop\"}}: {error}"))?;
+    if !OTHERS.contains(&command.as_str()) {
+        let command = command.parse().map_err(|error| format!("{error}, `{}`", OTHERS.join("`, `")))?;
+        return rest.keys().next().map_or(Ok(Action::Command(command)), |key| Err(format!("unknown field {key:?}")));
+    }
+    Ok(match serde_json::from_slice(body).map_err(|error| error.to_string())? {
+        Other::UnitMode { value } => Action::UnitMode(value),
+        Other::Speed { value } => Action::Speed(value),
+        Other::Write { tag, value } => {
+            let found = spec.index.name(&tag).or_else(|| spec.index.number(TagNumber(tag.parse().ok()?)));
+            let names = spec.description.points.iter().map(|point| point.name.as_str());
+            let value = match value {
+                NumberOrText::Number(number) => Given::Number(number),
+                NumberOrText::Text(text) => Given::Text(text),
+            };
+            Action::Write { tag: found.ok_or_else(|| no_such("tag", &tag, names))?, value }
+        }
+        Other::Acknowledge { code } => Action::Acknowledge(code),
+        Other::ResetTimes { scope } => Action::ResetTimes(scope.unwrap_or(ResetScope::All)),
+    })
+}
+
+pub async fn command(
+    State(app): State<App>,
+    Extension(visitor): Extension<Visitor>,
+    Path(name): Path<String>,
+    options: Result<Query<Options>, QueryRejection>,
+    body: Bytes,
+) -> Answer {
+    act(&app, &visitor, &name, options?.0, &body, parse_command).await
+}
+
+pub async fn order(
+    State(app): State<App>,
+    Extension(visitor): Extension<Visitor>,
+    Path(name): Path<String>,
+    options: Result<Query<Options>, QueryRejection>,
+    body: Bytes,
+) -> Answer {
+    let parse = |_: &Spec, body: &[u8]| serde_json::from_slice(body).map(Action::Order).map_err(|it| it.to_string());
+    act(&app, &visitor, &name, options?.0, &body, parse).await
+}
+
+async fn act(
+    app: &App,
+    visitor: &Visitor,
+    name: &str,
+    options: Options,
+    body: &[u8],
+    parse: fn(&Spec, &[u8]) -> Result<Action, String>,
+) -> Answer {
+    // Whoever may not look learns no names from the difference between 401 and 404.
+    let machine = app.machine(name).map_err(|unknown| visitor.require_view().err().unwrap_or(unknown))?;
+    let plant = &app.context.plant;
+    let (verdict, malformed) = match parse(&machine.spec, body) {
+        Ok(action) => {
+            let mut ticket = control::submit(plant, &machine, visitor.caller(), action);
+            (if options.wait { ticket.finished().await } else { ticket.taken().await }, false)
+        }
+        Err(reason) => {
+            let (what, verdict) = (String::from_utf8_lossy(body).into(), Verdict::new(Outcome::OutOfRange, reason));
+            (control::refuse(plant, &machine, visitor.caller(), what, verdict), true)
+        }
+    };
+    let status = match verdict.outcome {
+        Outcome::Done => StatusCode::OK,
+        Outcome::InProgress => StatusCode::ACCEPTED,
+        Outcome::NotAllowed if visitor.role.is_none() => StatusCode::UNAUTHORIZED,
+        Outcome::NotAllowed => StatusCode::FORBIDDEN,
+        Outcome::WrongState => StatusCode::CONFLICT,
+        Outcome::OutOfRange if malformed => StatusCode::BAD_REQUEST,
+        Outcome::OutOfRange | Outcome::NotSupported => StatusCode::UNPROCESSABLE_ENTITY,
+        Outcome::MachineDown => StatusCode::SERVICE_UNAVAILABLE,
+        Outcome::Refused => StatusCode::BAD_GATEWAY,
+        Outcome::Unknown | Outcome::TimedOut => StatusCode::GATEWAY_TIMEOUT,
+    };
+    Ok((status, Json(verdict)))
+}
