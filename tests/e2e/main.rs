@@ -1,6 +1,7 @@
 //! End-to-end tests of the built binary, on loopback. One test binary keeps the build short.
 
 mod commissioning;
+mod core;
 mod history;
 mod http;
 mod modbus;

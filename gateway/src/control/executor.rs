@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use packgate_mappings::Bad;
 use packgate_protocols::Value;
 
 use super::inbox::Queued;
@@ -81,6 +82,12 @@ impl Executor {
         !self.pulses.is_empty()
     }
 
+    /// Makes every pulse but a Stop or Abort due now: after one of those, and when the link is lost.
+    pub fn cut_pulses_short(&mut self) {
+        let now = Instant::now();
+        self.pulses.iter_mut().filter(|pulse| pulse.urgency == Urgency::Normal).for_each(|pulse| pulse.due = now);
+    }
+
     /// Whether a Stop or Abort is waiting.
     pub fn is_urgent(&self) -> bool {
         self.machine.inbox.first() > Some(Urgency::Normal)
@@ -154,8 +161,7 @@ impl Executor {
         };
         if job.urgency > Urgency::Normal {
             // A Start that still stands would undo the Stop, so it ends as soon as the Stop is out.
-            let now = Instant::now();
-            self.pulses.iter_mut().filter(|pulse| pulse.urgency == Urgency::Normal).for_each(|pulse| pulse.due = now);
+            self.cut_pulses_short();
         }
         for write in writes {
             if let Some(pulse) = self.pulses.iter().find(|pulse| pulse.target == write.target).cloned() {
@@ -245,7 +251,7 @@ impl Executor {
         target: Target,
         link: &mut dyn Link,
         feed: &mut Feed,
-    ) -> Result<Option<Result<Value, packgate_mappings::Bad>>, LinkError> {
+    ) -> Result<Option<Result<Value, Bad>>, LinkError> {
         if matches!(target, Target::Point(_)) && !self.machine.spec.reads.contains(&target) {
             return Ok(None);
         }
@@ -257,7 +263,7 @@ impl Executor {
             feed.set(target, read.clone());
             feed.commit();
         }
-        Ok(Some(read).filter(|read| *read != Err(packgate_mappings::Bad::Absent)))
+        Ok(Some(read).filter(|read| *read != Err(Bad::Absent)))
     }
 
     /// The only write that is ever repeated: until the machine has taken it.

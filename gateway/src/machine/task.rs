@@ -87,6 +87,7 @@ async fn keep_connected(machine: &Arc<Machine>, context: &Context, stop: &Cancel
                 machine.inbox.open();
                 let ended = serve(link.as_mut(), &mut feed, &mut executor, stop).await;
                 machine.inbox.close();
+                executor.cut_pulses_short();
                 if let Err(error) = &ended {
                     feed.fail(error.failure, &error.reason);
                 }
@@ -145,4 +146,59 @@ async fn serve(
 fn back_off(timing: &Timing, failures: u32) -> Duration {
     let full = timing.reconnect.saturating_mul(1 << failures.min(20)).min(timing.reconnect_max);
     full.mul_f64(0.5 + fastrand::f64() / 2.0)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::atomic::{AtomicU32, Ordering};
+
+    use async_trait::async_trait;
+
+    use super::*;
+    use crate::config::Config;
+    use crate::machine::{Events, Memory, Spec};
+    use crate::sources::Source;
+
+    /// Panics at its first attempt to connect, and fails at all others.
+    struct Faulty(Arc<AtomicU32>);
+
+    #[async_trait]
+    impl Source for Faulty {
+        async fn connect(&self, _: &Arc<Spec>, context: &Context) -> Result<Box<dyn Link>, LinkError> {
+            assert_ne!(self.0.fetch_add(1, Ordering::Relaxed), 0, "a bug in a source");
+            Err(LinkError::connect(&context.address, "nobody there"))
+        }
+    }
+
+    fn faulty_machine() -> (Arc<Machine>, Arc<AtomicU32>, Task) {
+        let mut config =
+            Config::parse("[[machine]]\nname = 'm'\naddress = '127.0.0.1:1'", "test.toml".as_ref()).unwrap();
+        let (mut spec, attempts) = (config.machines.remove(0), Arc::<AtomicU32>::default());
+        Arc::get_mut(&mut spec).unwrap().source = Box::new(Faulty(attempts.clone()));
+        let machine = Machine::new(spec, Events::default(), Memory::default());
+        let task =
+            Task::spawn(machine.clone(), Context { address: "plc".to_owned(), certificate_dir: Default::default() });
+        (machine, attempts, task)
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_panic_restarts_the_machines_task_and_is_counted() {
+        let (machine, _, task) = faulty_machine();
+        tokio::time::sleep(Duration::from_secs(2)).await;
+        assert_eq!(machine.stats().restarts, 1);
+        assert_eq!(machine.snapshot().why_down.as_deref(), Some("cannot connect to plc: nobody there"));
+        task.stop().await;
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn reconnects_back_off_with_jitter_and_do_not_flood_a_machine() {
+        let (machine, attempts, task) = faulty_machine();
+        tokio::time::sleep(Duration::from_secs(60)).await;
+        assert!((16..=30).contains(&attempts.load(Ordering::Relaxed)), "{attempts:?}");
+        let pauses: Vec<_> = (0..50).map(|_| back_off(&machine.spec.timing, u32::MAX).as_millis()).collect();
+        assert!(
+            pauses.iter().all(|pause| (2500..=5000).contains(pause)) && pauses.iter().any(|pause| *pause != pauses[0])
+        );
+        task.stop().await;
+    }
 }
