@@ -39,7 +39,9 @@ impl Files {
             if chain.is_empty() { Err(pem::Error::NoItemsFound) } else { Ok(chain) }
         })?;
         let key = read_pem("key", &self.key, PrivateKeyDer::from_pem_slice)?;
-        let server = ServerConfig::builder_with_provider(Arc::new(crypto::ring::default_provider()))
+        #[expect(deprecated, reason = "ring has no post-quantum key exchange, which docs/http.md names as a limit")]
+        let provider = crypto::ring::default_provider();
+        let server = ServerConfig::builder_with_provider(Arc::new(provider))
             .with_safe_default_protocol_versions()
             .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key));
         let (certificate, key) = (self.certificate.display(), self.key.display());

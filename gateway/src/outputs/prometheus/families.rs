@@ -115,7 +115,7 @@ pub const FAMILIES: &[Family] = &[
     counter("packgate_task_restarts_total", "Times that the machine's task panicked and restarted.", |view, out| {
         out.count(view.link.restarts);
     }),
-    counter("packgate_counter_jumps_total", "Rises of a counter that were too large to count.", |view, out| {
+    counter("packgate_count_jumps_total", "Rises of a counter that were too large to count.", |view, out| {
         out.count(view.link.counter_jumps);
     }),
     gauge("packgate_findings", "Diagnostic warnings about the machine's values or link.", |view, out| {
