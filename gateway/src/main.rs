@@ -1,6 +1,7 @@
 //! packgate: a gateway between Weihenstephan Standards and PackML machines, OPC UA, Modbus and Prometheus.
 
 mod auth;
+mod certificates;
 mod cli;
 mod clock;
 mod config;

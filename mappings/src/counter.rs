@@ -111,6 +111,23 @@ impl Counter {
         self.last.map(|_| self.total)
     }
 
+    /// By how much it has risen since `earlier`; `None` if anything but a plain rise lies between them.
+    pub fn rise_since(&self, earlier: &Self) -> Option<f64> {
+        let value = |counter: &Self| counter.last.map_or(0.0, |last| last.value);
+        let (rise, added) = (value(self) - value(earlier), self.total - earlier.total);
+        let alike =
+            (self.width, self.anchor, self.last.is_some()) == (earlier.width, earlier.anchor, earlier.last.is_some());
+        (alike && (rise - added).abs() < 1e-6).then_some(rise)
+    }
+
+    /// Repeats what [`Self::rise_since`] found. `seen` is when the counter was last read.
+    pub fn rise(&mut self, by: f64, seen: SystemTime) {
+        if let Some(last) = &mut self.last {
+            *last = Reading { value: last.value + by, changed: if by > 0.0 { seen } else { last.changed }, seen };
+            self.total += by;
+        }
+    }
+
     /// Takes a reading and returns what it was and how much it adds. `design_speed` is in counts a minute.
     pub fn observe(&mut self, value: f64, now: SystemTime, design_speed: Option<f64>) -> (Step, f64) {
         // Read as unsigned, a signed overflow is a plain rise.

@@ -2,6 +2,7 @@
 //!
 //! The tables are the files in `data/`, built into the library.
 
+mod activity;
 pub mod catalogue;
 mod counter;
 mod modes;
@@ -13,6 +14,7 @@ mod states;
 mod totals;
 mod translate;
 
+pub use activity::Activity;
 pub use counter::{Counter, Step, Width};
 pub use modes::{ModeTable, Program, UnitModeMeaning, WsMode};
 pub use sample::{Bad, Sample};

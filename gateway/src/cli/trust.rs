@@ -6,8 +6,8 @@ use std::path::{Path, PathBuf};
 use anyhow::bail;
 use opcua::crypto::X509;
 
+use crate::certificates::{self, Certificates};
 use crate::config::Config;
-use crate::outputs::opcua::certificates::{self, Certificates};
 
 /// A shorter start of a thumbprint could be matched by a certificate made for the purpose.
 const SHORTEST_PREFIX: usize = 16;

@@ -38,7 +38,12 @@ impl<'a> Shared<'a> {
             return Ok(points.clone());
         }
         let loaded = description::load(path, layout).map_err(|error| Problem::at(&["description"], error))?;
-        warnings.extend(loaded.warnings.iter().map(|warning| Problem::at(&["description"], warning)));
+        warnings.extend(
+            loaded
+                .warnings
+                .iter()
+                .map(|warning| Problem::at(&["description"], format!("{}: {warning}", path.display()))),
+        );
         let points = self.share(Points::new(Arc::new(loaded.description)));
         self.loaded.insert(path.to_owned(), (layout.clone(), points.clone()));
         Ok(points)

@@ -13,6 +13,7 @@ mod tracker;
 
 use std::sync::Arc;
 
+pub use packgate_mappings::Activity;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
@@ -21,7 +22,7 @@ pub use self::feed::Feed;
 pub use self::memory::Memory;
 pub use self::orders::{BatchTags, Order, OrderStatus, Orders};
 pub use self::progress::Goal;
-pub use self::snapshot::{Activity, Snapshot, Times};
+pub use self::snapshot::{Snapshot, Times};
 pub use self::spec::{Endpoint, Spec, Timing};
 pub use self::stats::{Failure, Finding, Latency, LinkStats};
 pub use self::task::Task;
@@ -65,5 +66,10 @@ impl Machine {
     /// Keeps and logs a finding, unless one of its kind has been given for its tag.
     pub fn report(&self, finding: Finding) {
         self.tracker.lock().report(finding);
+    }
+
+    /// Takes back the findings of a kind that no longer holds.
+    pub fn withdraw(&self, kind: &str) {
+        self.tracker.lock().findings.retain(|finding| finding.kind != kind);
     }
 }

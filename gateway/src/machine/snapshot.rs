@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
-use packgate_mappings::{Program, Sample, Status, Totals, WsMode, WsState};
+use packgate_mappings::{Sample, Status, Totals, WsState};
 use packgate_protocols::packml::{AlarmManager, State, TimeManager, UnitMode};
 use serde::{Deserialize, Serialize};
 
@@ -69,31 +69,4 @@ pub struct Times {
     pub total: TimeManager,
     /// Per WS state since first contact, never reset.
     pub ws: BTreeMap<WsState, Duration>,
-}
-
-/// What a machine is doing: a state interval of the history ends when any of this changes.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Activity {
-    pub state: State,
-    pub ws_state: Option<WsState>,
-    pub unit_mode: Option<UnitMode>,
-    pub ws_mode: Option<WsMode>,
-    pub program: Option<Program>,
-    pub blocked: bool,
-    pub starved: bool,
-}
-
-impl Activity {
-    /// `None` while the state is unknown.
-    pub fn of(status: &Status) -> Option<Self> {
-        Some(Self {
-            state: status.state.good()?,
-            ws_state: status.ws_state.good(),
-            unit_mode: status.unit_mode.good(),
-            ws_mode: status.ws_mode.good(),
-            program: status.program.good(),
-            blocked: status.blocked.good() == Some(true),
-            starved: status.starved.good() == Some(true),
-        })
-    }
 }

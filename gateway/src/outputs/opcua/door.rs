@@ -22,7 +22,7 @@ use tokio::net::TcpStream;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::certificates::{self, Certificates};
+use crate::certificates::{self, Certificates};
 
 /// The security policies on offer, weakest first.
 pub const POLICIES: [SecurityPolicy; 3] =

@@ -2,7 +2,6 @@
 
 mod actions;
 mod browse;
-pub mod certificates;
 mod door;
 mod events;
 mod instance;
@@ -28,7 +27,6 @@ use opcua::server::node_manager::ServerContext;
 use tokio::net::TcpListener;
 use tokio::sync::Notify;
 
-use self::certificates::Certificates;
 use self::door::{Door, Peers};
 use self::manager::Manager;
 use self::monitor::Monitor;
@@ -36,6 +34,7 @@ use self::sessions::Sessions;
 use self::settings::Host;
 pub use self::settings::{Settings, check};
 use super::{Address, Context};
+use crate::certificates::Certificates;
 
 const EVENT_QUEUE: usize = 10_000;
 

@@ -10,10 +10,10 @@ use opcua::server::{
 };
 use opcua::types::{BuildInfo, MessageSecurityMode};
 
-use super::certificates::Certificates;
 use super::door::{HANDSHAKE, MAX_FRAME, POLICIES};
 use super::settings::Settings;
 use super::structures;
+use crate::certificates::Certificates;
 use crate::config::Interval;
 
 const PRODUCT_URI: &str = "urn:packgate:gateway";

@@ -1,4 +1,4 @@
-//! The server's own certificate, and the folders of trusted and refused client certificates.
+//! The gateway's own OPC UA certificate, and the folders of trusted and refused ones.
 
 use std::fs;
 use std::io::Write;
@@ -43,6 +43,9 @@ impl Certificates {
     ///
     /// Clients have to trust a new certificate again, so one is only made when a name is missing or it has expired.
     pub fn prepare(&self, hosts: &[String]) -> anyhow::Result<String> {
+        // The server and each OPC UA source ask, and must all end up with the same key.
+        static ONE_AT_A_TIME: parking_lot::Mutex<()> = parking_lot::Mutex::new(());
+        let _turn = ONE_AT_A_TIME.lock();
         for folder in ["trusted", "rejected"] {
             fs::create_dir_all(self.folder.join(folder)).with_context(|| self.folder.display().to_string())?;
         }
