@@ -1,6 +1,6 @@
 //! Tag lists as xlsx workbooks.
 
-use std::io::Cursor;
+use std::io::{self, Cursor, Read};
 use std::sync::Arc;
 
 use calamine::{DataRef, Reader, SheetType, SheetVisible, Xlsx};
@@ -11,9 +11,11 @@ use super::table::{Cells, Table};
 use super::vocabulary::{Layout, Vocabulary, fold};
 use crate::text;
 
+const MAX_UNPACKED: u64 = 64 << 20;
 const MAX_SHEETS: usize = 256;
 
 pub(super) fn parse(bytes: &[u8], layout: &Layout) -> Result<Loaded, Error> {
+    check_unpacked_size(bytes)?;
     let mut workbook = Xlsx::new(Cursor::new(bytes)).map_err(damaged)?;
     let mut sheets = workbook.sheets_metadata().to_vec();
     sheets.retain(|sheet| sheet.typ == SheetType::WorkSheet);
@@ -75,6 +77,23 @@ fn cell_text(cell: &DataRef) -> String {
         DataRef::DateTime(_) => "(a date)".to_owned(),
         DataRef::Error(error) => format!("({error})"),
     }
+}
+
+/// Unpacks everything once, because the sizes that an archive states may be false.
+fn check_unpacked_size(bytes: &[u8]) -> Result<(), Error> {
+    let mut archive = zip::ZipArchive::new(Cursor::new(bytes)).map_err(damaged)?;
+    let mut total = 0;
+    for index in 0..archive.len() {
+        let part = archive.by_index(index).map_err(damaged)?;
+        total += match part.size() {
+            stated if stated > MAX_UNPACKED => MAX_UNPACKED + 1,
+            _ => io::copy(&mut part.take(MAX_UNPACKED + 1 - total), &mut io::sink()).map_err(damaged)?,
+        };
+        if total > MAX_UNPACKED {
+            return Err(Error::general("unpacks to more than the limit of 64 MiB"));
+        }
+    }
+    Ok(())
 }
 
 fn damaged(cause: impl std::fmt::Display) -> Error {

@@ -1,3 +1,5 @@
+use std::io::{Cursor, Write};
+
 use super::*;
 
 const TAG: &str = r#"<Tag number="1" name="A" type="Real"/>"#;
@@ -30,6 +32,16 @@ fn what_would_slow_the_parser_is_refused() {
     assert_has(&refusal(format!("<a>{}</a>", " ".repeat(16 << 20))), "limit of 16 MiB");
     let list = format!("<a>{TAG}<List number='60001'>{}</List></a>", "<Member number='1'/>".repeat(4097));
     assert_has(&refusal(list), "limit of 4096 values");
+}
+
+#[test]
+fn a_workbook_that_unpacks_to_too_much_is_refused() {
+    let mut archive = zip::ZipWriter::new(Cursor::new(Vec::new()));
+    let options = zip::write::SimpleFileOptions::default().compression_level(Some(1));
+    archive.start_file("xl/sharedStrings.xml", options).unwrap();
+    archive.write_all(&vec![b' '; 65 << 20]).unwrap();
+    assert_eq!(refusal(archive.finish().unwrap().into_inner()), "unpacks to more than the limit of 64 MiB");
+    assert_has(&refusal(b"PK\x03\x04 cut short"), "not a readable xlsx workbook");
 }
 
 #[test]
