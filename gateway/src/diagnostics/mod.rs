@@ -1,16 +1,133 @@
-//! Warnings about values that look wrong.
+//! Warnings about values and links that look wrong, for the running gateway and for `doctor`.
+//!
+//! A warning that is often wrong gets ignored, so each check needs lasting evidence, and most are dropped for good
+//! once the machine has shown that it is sound.
 
+pub mod bits;
+mod codes;
+mod link;
+mod production;
+mod report;
+pub mod survey;
+#[cfg(test)]
+mod tests;
+mod types;
+
+use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
+use tokio::time::MissedTickBehavior;
+
+pub use self::report::{MachineReport, Report, report};
+use crate::machine::{Finding, LinkStats, Machine, Snapshot, Spec};
 use crate::plant::Plant;
 
+const PERIOD: Duration = Duration::from_millis(500);
+
+/// A machine at one moment.
+struct Look<'a> {
+    spec: &'a Spec,
+    snapshot: &'a Snapshot,
+    stats: LinkStats,
+    /// How long the machine has been watched.
+    elapsed: Duration,
+}
+
+/// What a check concludes.
+#[derive(Debug, PartialEq)]
+enum Verdict {
+    Found(Finding),
+    /// The findings of this kind no longer hold.
+    Disproved(&'static str),
+}
+
+/// All checks of one machine.
+#[derive(Default)]
+struct Checks {
+    types: types::Types,
+    speed: production::SpeedScale,
+    standstill: production::Standstill,
+    codes: codes::Codes,
+    protocol: link::NotWs,
+    pace: link::Pace,
+    timeouts: link::Timeouts,
+    refusals: link::Refusals,
+}
+
+impl Checks {
+    fn run(&mut self, look: &Look) -> Vec<Verdict> {
+        let mut found = self.types.check(look);
+        found.extend(self.codes.check(look));
+        found.extend([self.speed.check(look), self.pace.check(look), self.timeouts.check(look)].into_iter().flatten());
+        let lasting = [self.standstill.check(look), self.protocol.check(look), self.refusals.check(look)];
+        found.into_iter().map(Verdict::Found).chain(lasting.into_iter().flatten()).collect()
+    }
+}
+
+/// A finding that is given once, and taken back when it stops holding.
+#[derive(Default, PartialEq)]
+enum Once {
+    #[default]
+    Open,
+    Given,
+    Closed,
+}
+
+impl Once {
+    fn give(&mut self, finding: Finding) -> Option<Verdict> {
+        (*self == Self::Open).then(|| {
+            *self = Self::Given;
+            Verdict::Found(finding)
+        })
+    }
+
+    fn close(&mut self, kind: &'static str) -> Option<Verdict> {
+        (std::mem::replace(self, Self::Closed) == Self::Given).then_some(Verdict::Disproved(kind))
+    }
+}
+
+struct Watched {
+    machine: Arc<Machine>,
+    since: Instant,
+    checks: Checks,
+}
+
 /// Runs until it is dropped, and reports what it finds on each machine.
-pub async fn watch(_plant: Arc<Plant>) {}
+pub async fn watch(plant: Arc<Plant>) {
+    let mut reloads = plant.watch_machines();
+    reloads.mark_changed();
+    let mut watched = HashMap::<String, Watched>::new();
+    let mut ticks = tokio::time::interval(PERIOD);
+    ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    loop {
+        ticks.tick().await;
+        if reloads.has_changed().unwrap_or(false) {
+            let machines = reloads.borrow_and_update().clone();
+            watched.retain(|name, old| machines.get(name).is_some_and(|new| Arc::ptr_eq(new, &old.machine)));
+            for machine in machines.all() {
+                let fresh = || Watched { machine: machine.clone(), since: Instant::now(), checks: Checks::default() };
+                watched.entry(machine.spec.name.clone()).or_insert_with(fresh);
+            }
+        }
+        for Watched { machine, since, checks } in watched.values_mut() {
+            let (spec, snapshot) = (&machine.spec, &machine.snapshot());
+            for verdict in checks.run(&Look { spec, snapshot, stats: machine.stats(), elapsed: since.elapsed() }) {
+                match verdict {
+                    Verdict::Found(finding) => machine.report(finding),
+                    Verdict::Disproved(kind) => machine.withdraw(kind),
+                }
+            }
+        }
+    }
+}
 
-/// What `doctor` gets from a running gateway.
-#[derive(serde::Serialize, serde::Deserialize)]
-pub struct Report {}
-
-pub fn report(_plant: &Plant) -> Report {
-    Report {}
+/// A fix that gives each of `tags` a `setting` such as `unit = "1/h"`.
+fn correction<'a>(tags: impl IntoIterator<Item = &'a str>, setting: &str) -> String {
+    let entry = |name: &str| {
+        let is_bare = name.chars().all(|c| c.is_ascii_alphanumeric() || "_-".contains(c));
+        let key = if is_bare { name.to_owned() } else { toml::Value::from(name).to_string() };
+        format!("{key} = {{ {setting} }}")
+    };
+    format!("[machine.tags] {}", tags.into_iter().map(entry).collect::<Vec<_>>().join(" and "))
 }

@@ -1,0 +1,117 @@
+//! An integer under a Real tag, and the reverse.
+
+use std::time::{Duration, SystemTime};
+
+use packgate_mappings::{Bad, Sample, catalogue};
+use packgate_protocols::description::DataPoint;
+use packgate_protocols::{Category, DataType};
+
+use super::{Look, bits, correction};
+use crate::config::Protocol;
+use crate::machine::{Finding, Spec};
+
+/// Tags that still read 0 after the first minute are looked at this rarely.
+const LATER: Duration = Duration::from_secs(10);
+/// Up to here, one Real in two or fewer is a whole number.
+const WHOLE_IS_RARE: f32 = 4_194_304.0;
+
+/// A tag is watched until one value fits its type. So a filtered Real that decays to nothing raises no warning, nor
+/// does a counter that grows through the bit patterns of Reals.
+#[derive(Default)]
+pub struct Types {
+    /// `None` before the first look.
+    undecided: Option<Vec<Undecided>>,
+    due: Duration,
+}
+
+struct Undecided {
+    tag: usize,
+    /// The last odd reading, and how many different ones there have been.
+    odd: Option<(SystemTime, u32, u8)>,
+}
+
+enum Reading {
+    /// It says nothing about the type.
+    Blank,
+    Fits,
+    /// It does not fit. So many different values like it are needed to be sure.
+    Odd {
+        bits: u32,
+        needed: u8,
+    },
+}
+
+impl Types {
+    pub fn check(&mut self, look: &Look) -> Vec<Finding> {
+        let (spec, mut found) = (look.spec, Vec::new());
+        // OPC UA sends each value with its type.
+        if !look.snapshot.online || look.elapsed < self.due || spec.protocol == Protocol::Opcua {
+            return found;
+        }
+        let all = || (0..spec.description.points.len()).map(|tag| Undecided { tag, odd: None }).collect();
+        let undecided = self.undecided.get_or_insert_with(all);
+        undecided.retain_mut(|it| {
+            let (point, sample) = (spec.point(it.tag), &look.snapshot.tags[it.tag]);
+            let (bits, needed) = match judge(point, sample) {
+                Reading::Blank => return true,
+                Reading::Fits => return false,
+                Reading::Odd { bits, needed } => (bits, needed),
+            };
+            let distinct = it.odd.map_or(1, |(_, last, distinct)| distinct + u8::from(last != bits));
+            let read_again =
+                it.odd.replace((sample.time, bits, distinct)).is_some_and(|(time, ..)| time != sample.time);
+            let is_sure = read_again && distinct >= needed;
+            found.extend(is_sure.then(|| finding(spec, point, bits)));
+            !is_sure
+        });
+        undecided.shrink_to_fit();
+        if look.elapsed > Duration::from_mins(1) {
+            self.due = look.elapsed + LATER;
+        }
+        found
+    }
+}
+
+fn judge(point: &DataPoint, sample: &Sample) -> Reading {
+    let bits = match &sample.value {
+        Ok(value) => value.bits(),
+        Err(Bad::Implausible(bits)) => Some(*bits).filter(|_| point.data_type == DataType::Real),
+        Err(_) => Some(0),
+    };
+    let Some(bits) = bits else { return Reading::Fits };
+    if bits == 0 {
+        return Reading::Blank;
+    }
+    let odd = |needed| Reading::Odd { bits, needed };
+    if point.data_type == DataType::Real {
+        return if sample.value.is_err() || bits::integer_type(bits).is_some() { odd(1) } else { Reading::Fits };
+    }
+    let Some(real) = bits::as_real(bits) else { return Reading::Fits };
+    let is_standard_real = catalogue::by_name(&point.name).is_some_and(|it| it.data_type == DataType::Real);
+    match point.category {
+        _ if is_standard_real => odd(1),
+        _ if point.data_type == DataType::Hex32 => Reading::Fits,
+        _ if bits::is_measurement(point.number) || bits::is_round(real) => odd(1),
+        Category::Counters if real.fract() == 0.0 && real < WHOLE_IS_RARE => odd(4),
+        _ => Reading::Fits,
+    }
+}
+
+fn finding(spec: &Spec, point: &DataPoint, bits: u32) -> Finding {
+    let (name, real, declared) = (point.name.as_str(), f32::from_bits(bits), point.data_type);
+    let retype = |data_type: DataType| match spec.protocol {
+        Protocol::Ws => correction([name], &format!("type = \"{data_type}\"")),
+        _ => "check its `type`, `byte_order` and `address` in [machine.registers]".to_owned(),
+    };
+    if declared != DataType::Real {
+        let integer = if declared == DataType::Signed32 { bits.cast_signed().into() } else { i64::from(bits) };
+        let evidence = format!("as {declared} it reads {integer}, which is the Real {real}");
+        return Finding::new("real_under_integer", Some(name), evidence, retype(DataType::Real));
+    }
+    if let Some(data_type) = bits::integer_type(bits) {
+        let evidence = format!("as Real it reads {real:e}, which is the integer {}", bits.cast_signed());
+        return Finding::new("integer_under_real", Some(name), evidence, retype(data_type));
+    }
+    let evidence = format!("it reads {real:e} (0x{bits:08x}), which is no measurement and is published as bad");
+    Finding::new("not_a_number", Some(name), evidence, "check the sensor, and whether the machine fills this tag")
+}

@@ -1,0 +1,103 @@
+use std::fs;
+use std::time::Instant;
+
+use super::assert_has;
+use crate::support::{Answer, Folder, Machine};
+
+fn scan(machine: &Machine, folder: &Folder, options: &[&str]) -> crate::support::Output {
+    folder.run(&[&["scan", &machine.address.to_string(), "--rate", "10000", "--timeout", "20s"], options].concat())
+}
+
+fn written(folder: &Folder) -> String {
+    fs::read_to_string(folder.path().join("PDACONF.XML")).unwrap()
+}
+
+#[test]
+fn a_scan_only_reads_and_prints_a_configuration_that_works() {
+    let (machine, folder) = (Machine::filler(), Folder::new());
+    machine.set(401, 990);
+    folder.write("packgate.toml", scan(&machine, &folder, &[]).success());
+    assert_has(
+        &written(&folder),
+        &[
+            r#"<Tag number="00300" name="WS_Cur_State" type="Hex32" access="R">"#,
+            r#"name="WS_Cur_Mach_Spd" type="Unsigned32" typeGuessed="true" access="R">"#,
+            r#"name="WS_Set_Mach_Spd" type="Real" access="R">"#,
+        ],
+    );
+    assert_eq!(written(&folder).matches("<Tag ").count(), 16);
+    assert_has(&folder.run(&["check", "packgate.toml"]).success(), &["16 from PDACONF.XML"]);
+    assert!(machine.requests().iter().all(|request| [1, 2, 8].contains(&request.command)));
+    assert_eq!(machine.connections(), 1);
+}
+
+#[test]
+fn a_range_finds_vendor_tags_and_marks_their_types_as_guessed() {
+    let (machine, folder) = (Machine::filler(), Folder::new());
+    machine.set(5030, 2.75f32.to_bits());
+    scan(&machine, &folder, &["--range", "5005-5040"]).success();
+    assert_has(
+        &written(&folder),
+        &[
+            r#"name="Tag_05010" type="Signed32" typeGuessed="true""#,
+            r#"name="Tag_05020" type="String16" access"#,
+            r#"name="Tag_05030" type="Real" typeGuessed="true""#,
+        ],
+    );
+    assert!(!written(&folder).contains("05004"));
+    assert_has(&folder.run(&["check", "PDACONF.XML"]).success(), &["Real (guessed)", "warning: guessed types: 2"]);
+}
+
+#[test]
+fn every_number_is_asked_for_on_request() {
+    let (machine, folder) = (Machine::new([(65535, 1)]), Folder::new());
+    folder
+        .run(&["scan", &machine.address.to_string(), "--all", "--no-strings", "--rate", "1000000", "--timeout", "20s"])
+        .success();
+    assert_has(&written(&folder), &["Tag_65535"]);
+    assert_eq!(machine.requests().iter().filter(|request| request.command == 2).count(), 65536);
+}
+
+#[test]
+fn a_scan_is_gentle_by_default() {
+    let (machine, began) = (Machine::filler(), Instant::now());
+    Folder::new().run(&["scan", &machine.address.to_string(), "--timeout", "20s"]).success();
+    assert!(machine.requests().len() as f64 <= 50.0 * began.elapsed().as_secs_f64() + 2.0);
+}
+
+#[test]
+fn a_machine_that_is_busy_or_hangs_up_is_still_scanned() {
+    let (machine, folder) = (Machine::filler(), Folder::new());
+    let mut busy = true;
+    machine.script(move |request| match (request.command, request.tag) {
+        (8, _) | (2, 210) => Answer::Close,
+        (2, 300) if std::mem::take(&mut busy) => Answer::Status(0xcccc),
+        (2, 402) => Answer::Status(0xbbbb),
+        _ => Answer::Normal,
+    });
+    let output = scan(&machine, &folder, &[]);
+    assert_has(&output.stderr, &["no reply: 210", "BBBB): 402", "READ_STRING"]);
+    assert_has(&output.success(), &["WS_Cur_State", "15 tags"]);
+    assert_eq!(machine.requests().iter().filter(|request| request.command == 8).count(), 2);
+}
+
+#[test]
+fn what_was_found_before_the_machine_was_lost_is_kept() {
+    let (machine, folder) = (Machine::filler(), Folder::new());
+    let mut lost = false;
+    machine.script(move |request| {
+        lost |= request.tag == 10000;
+        if lost { Answer::Close } else { Answer::Normal }
+    });
+    scan(&machine, &folder, &[]).fails_with(&["the scan ended after", "no longer answers"]);
+    assert_has(&written(&folder), &["WS_Mach_Design_Spd"]);
+}
+
+#[test]
+fn a_scan_never_replaces_a_file_unasked() {
+    let (machine, folder) = (Machine::filler(), Folder::new());
+    folder.write("PDACONF.XML", "the vendor's");
+    scan(&machine, &folder, &["--output", "PDACONF.XML"]).fails_with(&["--force"]);
+    assert_has(&scan(&machine, &folder, &[]).success(), &["description = \"PDACONF-2.XML\""]);
+    assert_eq!(written(&folder), "the vendor's");
+}
