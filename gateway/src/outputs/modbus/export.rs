@@ -1,0 +1,106 @@
+//! `export modbus-map`: the register map as CSV.
+
+use std::sync::Arc;
+
+use anyhow::{bail, ensure};
+use packgate_mappings::registers::{COMMAND_BLOCK, Field, Map, RESULT, Slot};
+use packgate_protocols::DataType;
+
+use super::units::{is_pinned, tag_map, units};
+use crate::config::{AllowList, Config};
+use crate::machine::Spec;
+
+const HEADER: [&str; 13] = [
+    "machine",
+    "unit",
+    "address",
+    "one_based",
+    "modicon",
+    "registers",
+    "name",
+    "type",
+    "byte_order",
+    "access",
+    "engineering_unit",
+    "ws_number",
+    "note",
+];
+
+/// The map of every machine that has a unit id, or of the one that is named.
+pub fn export(config: &Config, only: Option<&str>) -> anyhow::Result<String> {
+    let Some(settings) = &config.modbus else { bail!("{}: there is no [modbus] section", config.path.display()) };
+    let mut csv = csv::Writer::from_writer(Vec::new());
+    csv.write_record(HEADER)?;
+    let machines = config.machines.iter().zip(units(config.machines.iter().map(Arc::as_ref)));
+    for (spec, id) in machines.filter(|(spec, _)| only.is_none_or(|name| name == spec.name)) {
+        let Some(id) = id else {
+            ensure!(only.is_none(), "the machine {:?} has no unit id; give it a `modbus_unit`", spec.name);
+            continue;
+        };
+        let read_only = config.read_only || spec.control.read_only || settings.write_from == AllowList::default();
+        let map = tag_map(spec);
+        for &slot in map.slots() {
+            let (row, one_based) = (Row::of(spec, &map, slot), u32::from(slot.span.address) + 1);
+            let (type_name, order) = match row.data_type {
+                DataType::Unsigned32 | DataType::Hex32 => ("u32", settings.byte_order.to_string()),
+                DataType::Signed32 => ("i32", settings.byte_order.to_string()),
+                DataType::Real => ("f32", settings.byte_order.to_string()),
+                DataType::String16 => ("utf16", String::new()),
+            };
+            csv.write_record([
+                &*text_cell(&spec.name),
+                &id.to_string(),
+                &slot.span.address.to_string(),
+                &one_based.to_string(),
+                &format!("4{one_based:04}"),
+                &slot.span.count.to_string(),
+                &text_cell(row.name),
+                type_name,
+                &order,
+                if row.writable && !read_only && spec.modbus_unit.is_some() { "RW" } else { "R" },
+                &text_cell(row.unit),
+                &slot.tag().map(|tag| spec.point(tag).number.to_string()).unwrap_or_default(),
+                &text_cell(&row.note),
+            ])?;
+        }
+    }
+    Ok(String::from_utf8(csv.into_inner()?)?)
+}
+
+fn text_cell(text: &str) -> String {
+    if text.trim_start().starts_with(['=', '+', '-', '@']) { format!("'{text}") } else { text.to_owned() }
+}
+
+/// What differs between a tag and a fixed field.
+struct Row<'a> {
+    name: &'a str,
+    data_type: DataType,
+    unit: &'a str,
+    writable: bool,
+    note: String,
+}
+
+impl<'a> Row<'a> {
+    fn of(spec: &'a Spec, map: &Map, slot: Slot) -> Self {
+        if let Some(tag) = slot.tag() {
+            let point = spec.point(tag);
+            let note = point.display_name.get(&spec.language).or(point.description.get(&spec.language));
+            return Self {
+                name: &point.name,
+                data_type: point.data_type,
+                unit: point.unit.as_deref().unwrap_or_default(),
+                writable: is_pinned(spec, tag) && spec.control.writable.contains(&tag),
+                note: note.unwrap_or_default().to_owned(),
+            };
+        }
+        let field = Field::at(slot.span.address);
+        let note = match field.address {
+            0 => "always 0x01020304 (16909060)".to_owned(),
+            address @ 6..=26 => format!("validity bit {}", (address - 6) / 2),
+            28 => format!("0x{0:08X} ({0}) for this map", map.checksum()),
+            _ => String::new(),
+        };
+        let writable = (COMMAND_BLOCK..RESULT).contains(&field.address);
+        Self { name: field.name, data_type: field.data_type, unit: field.unit, writable, note }
+    }
+}

@@ -1,0 +1,127 @@
+//! What the Modbus server's registers hold at one moment. Only those that are asked for are worked out.
+
+use std::time::Duration;
+
+use packgate_protocols::description::DataPoint;
+use packgate_protocols::{DataType, Value};
+
+use super::{ByteOrder, COMMAND_BLOCK, Field, Map, Span};
+use crate::{Sample, Status};
+
+const TEST_PATTERN: u32 = 0x0102_0304;
+/// The registers before this one are the gateway's own, and answer while the machine is down.
+const FIRST_STATUS: u16 = 6;
+
+/// Why registers cannot be read.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Unreadable {
+    /// The machine is down.
+    Down,
+    /// An address holds nothing.
+    Unmapped,
+}
+
+/// One snapshot of a machine, seen through its map.
+pub struct Image<'a> {
+    /// Where the values are.
+    pub map: &'a Map,
+    /// The order of the bytes of a number.
+    pub order: ByteOrder,
+    /// The machine's data points.
+    pub points: &'a [DataPoint],
+    /// Their values.
+    pub tags: &'a [Sample],
+    /// The machine's PackTags.
+    pub status: &'a Status,
+    /// Whether its data is fresh.
+    pub online: bool,
+    /// The age of its data; `None` before first contact.
+    pub age: Option<Duration>,
+    /// The values of the command block.
+    pub commands: [u32; 8],
+}
+
+impl Image<'_> {
+    /// Each register of `span`, and whether the value that it belongs to is valid.
+    pub fn read(&self, span: Span) -> Result<Vec<(u16, bool)>, Unreadable> {
+        if !self.online && span.end() > FIRST_STATUS.into() {
+            return Err(Unreadable::Down);
+        }
+        let slots = self.map.covering(span).ok_or(Unreadable::Unmapped)?;
+        let mut registers = Vec::with_capacity(usize::from(span.count) + 2);
+        for slot in slots {
+            let (data_type, bits) = match slot.tag() {
+                Some(tag) if self.points[tag].data_type == DataType::String16 => {
+                    let text = self.tags[tag].value.as_ref().ok().and_then(Value::as_text);
+                    put_text(text, slot.span.count.into(), &mut registers);
+                    continue;
+                }
+                Some(tag) => (self.points[tag].data_type, self.tags[tag].value.as_ref().ok().and_then(Value::bits)),
+                None => (Field::at(slot.span.address).data_type, self.field(slot.span.address)),
+            };
+            let missing = if data_type == DataType::Real { f32::NAN.to_bits() } else { 0 };
+            registers.extend(self.order.split(bits.unwrap_or(missing)).map(|word| (word, bits.is_some())));
+        }
+        let wanted = span.within(slots[0].span.address);
+        registers.truncate(wanted.end);
+        registers.drain(..wanted.start);
+        Ok(registers)
+    }
+
+    fn field(&self, address: u16) -> Option<u32> {
+        let status = self.status;
+        let real = |speed: Sample<f64>| speed.good().map(|speed| (speed as f32).to_bits());
+        match address {
+            0 => Some(TEST_PATTERN),
+            2 => Some(self.online.into()),
+            // An age of 0 would pass for fresh data.
+            4 => Some(self.age.and_then(|age| age.as_millis().try_into().ok()).unwrap_or(u32::MAX)),
+            6 => status.state.good().map(|state| state.code().cast_unsigned()),
+            8 => status.unit_mode.good().map(|mode| mode.code().cast_unsigned()),
+            10 => status.ws_state_code.good(),
+            12 => status.blocked.good().map(u32::from),
+            14 => status.starved.good().map(u32::from),
+            16 => real(status.current_speed),
+            18 => real(status.set_speed),
+            20 => real(status.design_speed),
+            22 => status.processed_count.good(),
+            24 => status.defective_count.good(),
+            26 => status.stop_reason.good().map(|code| code as u32),
+            28 => Some(self.map.checksum()),
+            30 => {
+                let valid = (FIRST_STATUS..=26).step_by(2).map(|address| self.field(address).is_some());
+                Some(valid.enumerate().map(|(bit, valid)| u32::from(valid) << bit).sum())
+            }
+            _ => Some(self.commands[usize::from(address - COMMAND_BLOCK) / 2]),
+        }
+    }
+}
+
+/// A text that is too long is cut between two characters, and is not valid: half of a batch id is another batch id.
+fn put_text(text: Option<&str>, length: usize, registers: &mut Vec<(u16, bool)>) {
+    let mut units: Vec<u16> = text.unwrap_or_default().encode_utf16().take(length + 1).collect();
+    let valid = text.is_some() && units.len() <= length;
+    units.resize(length, 0);
+    if let Some(high_surrogate @ 0xd800..0xdc00) = units.last_mut() {
+        *high_surrogate = 0;
+    }
+    registers.extend(units.into_iter().map(|unit| (unit, valid)));
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_text_is_padded_and_one_that_is_cut_is_not_valid() {
+        let registers = |text| {
+            let mut registers = Vec::new();
+            put_text(text, 3, &mut registers);
+            (registers.iter().map(|register| register.0).collect::<Vec<_>>(), registers[0].1)
+        };
+        assert_eq!(registers(Some("ä")), (vec![0xe4, 0, 0], true));
+        assert_eq!(registers(Some("a🍺")), (vec![0x61, 0xd83c, 0xdf7a], true));
+        assert_eq!(registers(Some("ab🍺")), (vec![0x61, 0x62, 0], false));
+        assert_eq!(registers(None), (vec![0; 3], false));
+    }
+}
