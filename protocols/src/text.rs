@@ -51,7 +51,18 @@ pub(crate) fn read_bytes(path: &Path) -> Result<Vec<u8>, Error> {
 /// declaration names, or else in Windows-1252. Every kind of line end becomes `\n`.
 pub fn decode(bytes: &[u8]) -> Result<String, Error> {
     let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or_else(|| (detect(bytes), 0));
-    let (text, damaged) = encoding.decode_without_bom_handling(&bytes[mark..]);
+    let (text, damaged) = if encoding == UTF_8 && mark == 0 {
+        (
+            bytes
+                .utf8_chunks()
+                .flat_map(|chunk| [chunk.valid().into(), WINDOWS_1252.decode_without_bom_handling(chunk.invalid()).0])
+                .collect::<String>()
+                .into(),
+            false,
+        )
+    } else {
+        encoding.decode_without_bom_handling(&bytes[mark..])
+    };
     // Tools that convert a file leave a second mark; PLC memory cards and DOS tools pad its end.
     let text = text.trim_start_matches('\u{feff}').trim_end_matches(['\0', '\x1a']);
     let text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n");
@@ -74,11 +85,30 @@ fn detect(bytes: &[u8]) -> &'static Encoding {
         UTF_16LE
     } else if mostly(|pair| pair[0] == 0 && pair[1] != 0) {
         UTF_16BE
-    } else if str::from_utf8(bytes).is_ok() {
+    } else if is_mostly_utf8(bytes) {
         UTF_8
     } else {
         declared_code_page(head).unwrap_or(WINDOWS_1252)
     }
+}
+
+/// A UTF-8 file that an older editor has touched has a few stray bytes, which must not garble the rest.
+fn is_mostly_utf8(bytes: &[u8]) -> bool {
+    let (mut letters, mut strays) = (0, 0);
+    for chunk in bytes.utf8_chunks() {
+        letters += chunk.valid().chars().filter(|letter| !letter.is_ascii()).count();
+        strays += chunk.invalid().len();
+    }
+    letters >= strays
+}
+
+/// The first line that suggests a code page other than the Windows-1252 that was assumed: western words never have
+/// five accented letters in a row.
+pub(crate) fn foreign_line(bytes: &[u8]) -> Option<usize> {
+    let is_assumed = Encoding::for_bom(bytes).is_none() && detect(bytes) == WINDOWS_1252;
+    let is_foreign =
+        |line: &[u8]| line.split(u8::is_ascii).any(|run| run.len() >= 5 && run.iter().any(|it| *it != run[0]));
+    is_assumed.then(|| bytes.split(|byte| *byte == b'\n').position(is_foreign))?.map(|index| index + 1)
 }
 
 fn declared_code_page(head: &[u8]) -> Option<&'static Encoding> {
@@ -109,6 +139,7 @@ mod tests {
             utf16(&marked, u16::to_le_bytes),
             utf16(&marked, u16::to_be_bytes),
             WINDOWS_1252.encode(TEXT).0.into(),
+            [b"name = \"F\xfcller\"\n", "unit = \"°C €\"\n".as_bytes()].concat(),
         ] {
             assert_eq!(decode(&bytes).unwrap(), TEXT, "{bytes:x?}");
         }

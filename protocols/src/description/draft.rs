@@ -6,7 +6,7 @@ use super::nameplate::Nameplate;
 use super::outcome::{Error, Loaded, Note, Notes, Place, quote};
 use super::points::PointReader;
 use super::record::{Record, ValueTable, merge_texts};
-use super::vocabulary::{Role, Vocabulary};
+use super::vocabulary::{Role, Vocabulary, fold};
 use super::{DataPoint, List};
 use crate::TagNumber;
 
@@ -24,6 +24,8 @@ pub(super) struct ListDraft {
 #[derive(Default)]
 pub(super) struct Draft {
     points: Vec<Record>,
+    /// Records that either define a data point or repeat one as a member.
+    pub listed: Vec<Record>,
     pub lists: Vec<ListDraft>,
     /// Value tables that stand apart from their data points.
     pub tables: Vec<Record>,
@@ -49,6 +51,7 @@ impl Draft {
     }
 
     pub fn finish(mut self, vocabulary: &Vocabulary) -> Result<Loaded, Error> {
+        self.adopt_listed()?;
         self.adopt_members(vocabulary)?;
         if self.points.is_empty() {
             let mut error = Error::general(
@@ -103,6 +106,29 @@ impl Draft {
         (loaded.description.points, loaded.places) = (points.all, points.places);
         (loaded.warnings, loaded.skipped) = (self.warnings.finish(), self.skipped.finish());
         Ok(loaded)
+    }
+
+    /// Takes the listed records that are not just references to a data point defined elsewhere.
+    fn adopt_listed(&mut self) -> Result<(), Error> {
+        if self.listed.is_empty() {
+            return Ok(());
+        }
+        let key = |record: &Record, role| record.text(role).map(fold);
+        let definition = |record: &Record| Some((record.number()?, [key(record, Role::Name), key(record, Role::Type)]));
+        let mut defined: HashMap<_, _> = self.points.iter().filter_map(definition).collect();
+        for record in std::mem::take(&mut self.listed) {
+            let agrees = |(number, given): (_, [Option<String>; 2])| {
+                defined.get(&number).is_some_and(|known| {
+                    given.iter().zip(known).all(|(given, known)| given.is_none() || given == known)
+                })
+            };
+            if !definition(&record).is_some_and(agrees) {
+                defined.extend(definition(&record).filter(|_| record.missing().is_empty()));
+                self.add_point(record)?;
+            }
+        }
+        self.points.sort_by_key(|record| record.place.line);
+        Ok(())
     }
 
     /// In a file that has its data points only inside lists, the members are the data points.

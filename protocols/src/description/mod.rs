@@ -47,7 +47,14 @@ pub fn parse(bytes: &[u8], layout: &Layout) -> Result<Loaded, Error> {
         return Err(Error::general("is an old (.xls) or password-protected workbook; save it as plain xlsx or CSV"));
     }
     let text = text::decode(bytes).map_err(Error::general)?;
-    if text.trim_start().starts_with('<') { parse_xml(&text, layout) } else { delimited::parse(&text, layout) }
+    let mut loaded = match text.trim_start().chars().next() {
+        None => return Err(Error::general("is empty, so it has no data points")),
+        Some('<') => parse_xml(&text, layout)?,
+        Some(_) => delimited::parse(&text, layout)?,
+    };
+    let garbled = "the file is read as Windows-1252, but this text seems to be in another code page; save it as UTF-8";
+    loaded.warnings.extend(text::foreign_line(bytes).map(|line| Place::line(line).note(garbled)));
+    Ok(loaded)
 }
 
 /// The path as it is on disk: memory cards and Windows shares do not keep letter case. Of two matches neither is taken.

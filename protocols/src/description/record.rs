@@ -51,7 +51,9 @@ impl Record {
             _ => true,
         };
         let mut fields: Vec<_> = self.fields.iter().filter(|field| field.word.is(role) && fits(field)).collect();
-        fields.sort_by_key(|field| (role == Role::Name && field.language.is_some(), field.word.rank(role)));
+        // Where "Name" is for people and "Symbol" holds WS_Cur_State, the standard's name is the name.
+        let is_label = |field: &Field| (!field.value.starts_with("WS_"), field.language.is_some());
+        fields.sort_by_key(|field| ((role == Role::Name).then(|| is_label(field)), field.word.rank(role)));
         fields
     }
 
@@ -106,7 +108,9 @@ fn add_text(texts: &mut Texts, language: &str, text: &str) {
 /// One line with single spaces, without the invisible characters that pasting leaves behind.
 pub(super) fn tidy(text: &str) -> String {
     let mut tidied = text.split_whitespace().collect::<Vec<_>>().join(" ");
-    tidied.retain(|c| !c.is_control() && !matches!(c, '\u{ad}' | '\u{200b}'..='\u{200f}' | '\u{2060}' | '\u{feff}'));
+    tidied.retain(|c| {
+        !c.is_control() && !matches!(c, '\u{ad}' | '\u{200b}' | '\u{200e}' | '\u{200f}' | '\u{2060}' | '\u{feff}')
+    });
     if tidied.starts_with(' ') || tidied.ends_with(' ') { tidied.trim().to_owned() } else { tidied }
 }
 

@@ -192,6 +192,8 @@ pub(super) fn fold(text: &str) -> String {
             'ö' => folded.push_str("oe"),
             'ü' => folded.push_str("ue"),
             'ß' => folded.push_str("ss"),
+            // macOS writes an umlaut as a letter and a mark.
+            '\u{308}' => folded.push('e'),
             '#' => folded.push_str("no"),
             _ if letter.is_alphanumeric() => folded.push(letter),
             _ => {}
@@ -261,7 +263,9 @@ impl<'a> Vocabulary<'a> {
                 })
             };
             // Headers such as "Tag No. (dec)" and "Datentyp / Data type".
-            let in_part = || written.split(['(', '[', '/', '\n']).take(2).find_map(|part| names.get(&fold(part)));
+            let parts = written.split(['(', '[', '/', '\n']).take(2);
+            // Under "Tag No. (hex)", 0100 would be misread as decimal.
+            let in_part = || parts.filter(|_| !folded.contains("hex")).find_map(|part| names.get(&fold(part)));
             let found = names.get(&folded).map(|roles| (roles, None));
             if let Some((roles, language)) = found.or_else(in_language).or_else(|| Some((in_part()?, None))) {
                 let replaced = |role: Role| match role {

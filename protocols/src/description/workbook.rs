@@ -1,5 +1,6 @@
 //! Tag lists as xlsx workbooks.
 
+use std::collections::{BTreeMap, HashMap};
 use std::io::{self, Cursor, Read};
 use std::sync::Arc;
 
@@ -33,31 +34,47 @@ pub(super) fn parse(bytes: &[u8], layout: &Layout) -> Result<Loaded, Error> {
     let vocabulary = Vocabulary::new(layout);
     let mut draft = Draft::default();
     // Cells can share one long text, so a small workbook may still hold more than fits in memory.
-    let mut budget = text::MAX_BYTES;
+    let mut held = 0;
+    let mut spend = |bytes: usize, place: Place| {
+        held += bytes;
+        if held > text::MAX_BYTES { Err(place.note("the cells hold more than the limit of 16 MiB")) } else { Ok(()) }
+    };
     for sheet in sheets {
         let name = quote(&sheet.name);
         if sheet.visible != SheetVisible::Visible && layout.sheet.is_none() {
             draft.warnings.push(Note::general(format!("sheet {name} is skipped: it is hidden")));
             continue;
         }
+        let merged = workbook.merge_cells_by_sheet_name(&sheet.name).map_err(damaged)?;
+        let last_rows: HashMap<_, _> = merged.iter().map(|area| (area.start, area.end.0)).collect();
+        // By column, the text of a cell that is merged downwards, and the last row that it holds for.
+        let mut carried = BTreeMap::<usize, (String, u32)>::new();
         let mut table = Table::new(&vocabulary, &mut draft);
         let sheet_name = Arc::<str>::from(sheet.name.as_str());
         let place = |row: u32| Place { sheet: Some(sheet_name.clone()), line: row as usize + 1 };
         // Cell by cell: as a rectangle, two cells far apart would take gigabytes.
         let mut reader = workbook.worksheet_cells_reader(&sheet.name).map_err(damaged)?;
         let (mut current, mut cells) = (0, Cells::new());
-        while let Some(cell) = reader.next_cell().map_err(damaged)? {
-            let (row, column) = cell.get_position();
-            if row != current {
-                table.add_row(place(current), std::mem::take(&mut cells))?;
-                current = row;
+        loop {
+            let cell = reader.next_cell().map_err(damaged)?;
+            if cell.as_ref().is_none_or(|cell| cell.get_position().0 != current) && !cells.is_empty() {
+                carried.retain(|_, (_, last_row)| *last_row >= current);
+                let mut row: BTreeMap<_, _> =
+                    carried.iter().map(|(column, (text, _))| (*column, text.clone())).collect();
+                spend(row.values().map(|text| text.len() + 4).sum(), place(current))?;
+                row.extend(cells.drain(..));
+                table.add_row(place(current), row.into_iter().collect())?;
             }
-            let text = cell_text(cell.get_value());
-            let left = budget.checked_sub(text.len() + 4);
-            budget = left.ok_or_else(|| place(row).note("the cells hold more than the limit of 16 MiB"))?;
-            cells.extend(Some((column as usize, text)).filter(|(_, text)| !text.is_empty()));
+            let Some(cell) = cell else { break };
+            let ((row, column), text) = (cell.get_position(), cell_text(cell.get_value()));
+            current = row;
+            if !text.is_empty() {
+                spend(text.len() + 4, place(row))?;
+                carried
+                    .extend(last_rows.get(&(row, column)).map(|last_row| (column as usize, (text.clone(), *last_row))));
+                cells.push((column as usize, text));
+            }
         }
-        table.add_row(place(current), cells)?;
         if !table.has_header() {
             draft.skipped.push(Note::general(format!("sheet {name} has no header with number, name and type")));
         }

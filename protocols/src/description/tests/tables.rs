@@ -47,7 +47,8 @@ fn tag_lists_that_would_be_misread_are_refused() {
         ("Number,Name,Type\n\n1.5,A,Real\n", "line 3: \"A\" has Number = \"1.5\""),
         ("Number,Name,Type\n1,A,BOOL\n2,B,INT\n", "line 3: \"B\" has the unknown type"),
         ("Number,Name\n1,A\n", "no data points found"),
-        ("", "no data points found"),
+        ("Name,Type,Number (hex)\nA,Real,0100\n", "no data points found"),
+        ("", "is empty"),
     ] {
         assert_has(&refusal(csv), expected);
     }
@@ -59,4 +60,19 @@ fn a_workbook_reports_sheet_and_row_and_can_be_limited_to_one_sheet() {
     let loaded = sheet("zähler").unwrap();
     assert_eq!((loaded.places.len(), loaded.places[1].to_string()), (2, r#"sheet "Zähler", row 3"#.to_owned()));
     assert_has(&sheet("Tags").unwrap_err().to_string(), r#"has no sheet "Tags", only "Cover", "Operation""#);
+}
+
+#[test]
+fn text_in_another_code_page_is_reported() {
+    let list = |text: &[u8]| parse(&[b"Number,Name,Type,Text\n1,A,Real,", text].concat(), &Layout::default()).unwrap();
+    assert_has(&warnings(&list(b"\xd1\xea\xee\xf0\xee\xf1\xf2\xfc"))[0], "line 2: the file is read as Windows-1252");
+    assert_eq!(list(b"Gr\xf6\xdfe in \xb0C").warnings, []);
+}
+
+#[test]
+fn a_merged_cell_holds_for_all_its_rows_and_a_hidden_sheet_is_left_out() {
+    let loaded = load(&fixture("merged.xlsx"), &Layout::default()).unwrap();
+    let units: Vec<_> = loaded.description.points.iter().map(|point| point.unit.as_deref()).collect();
+    assert_eq!(units, [Some("1/h"), Some("1/h"), None]);
+    assert_eq!(warnings(&loaded), [r#"sheet "Old" is skipped: it is hidden"#]);
 }

@@ -20,6 +20,9 @@ fn a_data_point_is_recognised_however_it_is_written() {
         r#"<Tag number="402" type="Real" writable="yes">WS_Set</Tag>"#,
         r#"<WS_Set number="402" type="xs:float" readOnly="false"/>"#,
         r#"<Real number="402" name="WS_Set" access="RW"/>"#,
+        r#"<X number="402" name="Set speed" symbol="WS_Set" type="Real" mode="rw"/>"#,
+        r#"<List name="Fast"><Tag number="402" name="WS_Set" type="Real"/><Tag number="300"/></List>
+   <Tag number="402" name="WS_Set" type="Real" access="RW"/>"#,
         r#"<Group id="7" name="Speeds" type="Real"><Tag number="402" name="WS_Set" access="RW"/></Group>"#,
         r#"<X id="9" tagNumber="402" name="WS_Set" type="Parameter" dataType="Real" access="RW"/>"#,
         r#"<X tag="WS_Set" id="402" address="DB10.DBD4" type="Real" format="0.0" access="RW"/>"#,
@@ -87,6 +90,7 @@ fn value_tables_are_read_and_are_not_data_points() {
             "",
             r#"<Enums><Enum id="1" name="Faults" type="UDINT"><E id="16" name="No caps" type="UDINT"/></Enum></Enums>"#,
         ),
+        fault("", r#"<Values tag="Fault"><Value number="16" name="No caps" type="UDINT"/></Values>"#),
         fault("", r#"<ValueTable tag="10000"><Row value="0x10" text="No caps"/></ValueTable>"#),
     ] {
         let loaded = read(&xml);
@@ -117,6 +121,8 @@ fn faults_are_errors_that_name_every_place() {
         (r#"<Tag number="301" name="WS_Cur_State" type="Hex32"/>"#, "two numbers: 301 here, and 300 at line 2"),
         (r#"<Tag id="5" address="401" name="A" type="Real"/>"#, r#"two numbers, id = "5" and address = "401""#),
         (r#"<Tag number="1" name="A" type="Real" format="hex"/>"#, "two types"),
+        (r#"<Item id="1" name="A" type="Real"/><Item id="2" name="B" type="Odd"/>"#, "unknown type"),
+        (r#"<List name="L"><Tag number="300" name="WS_Cur_State" type="Real"/></List>"#, "two meanings"),
         (r#"<Tag name="A & B"/>"#, "line 3: not well-formed XML"),
     ] {
         assert_has(&refusal(beside_state(xml)), expected);

@@ -13,6 +13,8 @@ const TEXTS: [Role; 3] = [Role::DisplayName, Role::Description, Role::Name];
 /// Elements that never merely group their parent's fields.
 const APART: &[Role] =
     &[Role::Point, Role::List, Role::Member, Role::Table, Role::Entries, Role::Entry, Role::Machine, Role::Connection];
+/// How many levels below an element its fields may stand. The bound keeps deep files from taking long.
+const REACH: usize = 3;
 const SCHEMA_INSTANCE: &str = "http://www.w3.org/2001/XMLSchema-instance";
 
 pub(super) struct Fields<'a> {
@@ -38,6 +40,10 @@ impl<'a> Fields<'a> {
 
     /// The element's attributes and child elements as fields, with those of children that only group them.
     pub fn record(&self, node: Node) -> Record {
+        self.gather(node, REACH)
+    }
+
+    fn gather(&self, node: Node, reach: usize) -> Record {
         let mut record = Record::new(self.place_at(node.range().start));
         for attribute in node.attributes() {
             let is_schema_type = attribute.namespace() == Some(SCHEMA_INSTANCE) && attribute.name() == "type";
@@ -54,9 +60,9 @@ impl<'a> Fields<'a> {
         }
 
         let is_container = |node| elements(node).any(|it| self.word(it).is_any(&[Role::Point, Role::Member]));
-        wrappers.retain(|child| !self.word(*child).is_any(APART) && !is_container(*child));
+        wrappers.retain(|child| reach > 0 && !self.word(*child).is_any(APART) && !is_container(*child));
         for wrapper in wrappers.into_iter().take(16) {
-            let inner = self.record(wrapper);
+            let inner = self.gather(wrapper, reach - 1);
             // With a number, name or type that its parent has too, the child is a thing of its own.
             let clashes = Role::ESSENTIAL.iter().any(|it| inner.first(*it).is_some() && record.first(*it).is_some());
             if !clashes && !inner.missing().is_empty() {
@@ -77,7 +83,7 @@ impl<'a> Fields<'a> {
         if let Some((key, value)) = self.property(child, &word) {
             record.add(&key, &value, self.language(child).as_deref());
         } else if word.is_any(&TEXTS) && (is_leaf || !self.holds_fields(child)) {
-            self.add_texts(child, &word, None, record);
+            self.add_texts(child, &word, None, REACH, record);
         } else if is_bare {
             record.add(&word, &own_text(child), None);
         } else if let Some(value) = self.content(child).filter(|_| takes_content(&word)) {
@@ -107,7 +113,7 @@ impl<'a> Fields<'a> {
     }
 
     /// `<Name>…</Name>`, `<Name lang="en">…</Name>`, `<Name en="…"/>`, `<Name><en>…</en></Name>` and the like.
-    fn add_texts(&self, node: Node, word: &Rc<Word>, inherited: Option<&str>, record: &mut Record) {
+    fn add_texts(&self, node: Node, word: &Rc<Word>, inherited: Option<&str>, reach: usize, record: &mut Record) {
         let own = self.language(node);
         let language = own.as_deref().or(inherited);
         let text = own_text(node);
@@ -121,8 +127,8 @@ impl<'a> Fields<'a> {
             let inner = self.word(child);
             // <Texts><Name/><Description/></Texts> holds two kinds of text; <Name><Text/></Name> holds one.
             let is_specific = inner.is_any(&TEXTS) && inner.rank(Role::Description) != Some(1);
-            if !inner.is(Role::Language) {
-                self.add_texts(child, if is_specific { &inner } else { word }, language, record);
+            if reach > 0 && !inner.is(Role::Language) {
+                self.add_texts(child, if is_specific { &inner } else { word }, language, reach - 1, record);
             }
         }
     }
@@ -181,7 +187,7 @@ impl<'a> Fields<'a> {
         let description = self.vocabulary.implied(Role::Description, "(the text)");
         record.add(&description, &own_text(node), None);
         for child in elements(node).filter(|child| vocabulary::language(child.tag_name().name()).is_some()) {
-            self.add_texts(child, &description, None, &mut record);
+            self.add_texts(child, &description, None, REACH, &mut record);
         }
         let language = self.language(node);
         for field in &mut record.fields {

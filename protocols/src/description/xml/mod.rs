@@ -12,7 +12,7 @@ use super::draft::{Draft, ListDraft};
 use super::outcome::{Error, Loaded, Place, quote};
 use super::record::{Record, integer, tag_number};
 use super::vocabulary::{Layout, Role, Vocabulary, Word};
-use crate::{TagNumber, text};
+use crate::{DataType, TagNumber, text};
 
 /// Lists are numbered from here, and data points below.
 const FIRST_LIST: TagNumber = TagNumber(60000);
@@ -44,7 +44,7 @@ pub fn parse_xml(text: &str, layout: &Layout) -> Result<Loaded, Error> {
     })?;
 
     let mut walk = Walk { fields, draft: Draft::default(), point_names: HashSet::new(), doubtful: Vec::new() };
-    walk.visit(document.root_element(), None)?;
+    walk.visit(document.root_element(), Around::default())?;
     walk.settle_doubts()?;
     walk.draft.finish(&vocabulary)
 }
@@ -58,6 +58,15 @@ struct Walk<'a, 'input> {
     doubtful: Vec<(Node<'a, 'input>, Likeness)>,
 }
 
+/// What the elements around one say about it.
+#[derive(Clone, Copy, Default)]
+struct Around {
+    /// A type given for the whole group.
+    data_type: Option<DataType>,
+    /// Whether it is in a list that has a name or a low number, which may be a section of the file or a selection.
+    is_list: bool,
+}
+
 /// How much an element is like a data point.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 struct Likeness {
@@ -67,10 +76,12 @@ struct Likeness {
 }
 
 impl<'a, 'input> Walk<'a, 'input> {
-    /// Returns whether anything in or below `node` was of use. `group_type` is a type given for a whole group.
-    fn visit(&mut self, node: Node<'a, 'input>, group_type: Option<&str>) -> Result<bool, Error> {
+    /// Returns whether anything in or below `node` was of use.
+    fn visit(&mut self, node: Node<'a, 'input>, around: Around) -> Result<bool, Error> {
         let word = self.fields.word(node);
-        if word.is(Role::Table) {
+        // <Values tag="10000"> explains a data point, where <Values> alone may hold data points.
+        let refers = || node.attributes().any(|it| self.fields.vocabulary.word(it.name()).is(Role::Point));
+        if word.is(Role::Table) || word.is(Role::Entries) && refers() {
             return Ok(self.read_tables(node));
         }
         let mut record = self.fields.record(node);
@@ -85,22 +96,27 @@ impl<'a, 'input> Walk<'a, 'input> {
             return Ok(true);
         }
         let vocabulary = self.fields.vocabulary;
-        let own_type = record.types(vocabulary).first().map(|(_, data_type)| data_type.to_string());
+        let own_type = record.types(vocabulary).first().map(|(_, data_type)| *data_type);
         if self.may_be_point(&word) {
-            self.complete(node, &word, &mut record, group_type);
+            self.complete(node, &word, &mut record, around.data_type);
             if self.is_point(&record) && !self.is_typed_group(node, &word) {
-                self.read_point(node, record)?;
+                self.read_point(node, record, around)?;
+                return Ok(true);
+            }
+            if around.is_list && word.is(Role::Point) && elements(node).all(is_bare) {
+                self.draft.listed.push(record);
                 return Ok(true);
             }
         }
 
         let doubts_before = self.doubtful.len();
-        let is_group = elements(node).next().is_some();
-        let named_type = vocabulary.data_type(&word.written).map(|data_type| data_type.to_string());
-        let group_type = own_type.or(named_type).filter(|_| is_group);
+        let inside = Around {
+            data_type: own_type.or_else(|| vocabulary.data_type(&word.written)),
+            is_list: around.is_list || word.is(Role::List) && record.missing().len() < 3,
+        };
         let mut useful = self.draft.nameplate.read(&word, &record);
         for child in elements(node) {
-            useful |= self.visit(child, group_type.as_deref())?;
+            useful |= self.visit(child, inside)?;
         }
         let likeness =
             Likeness { is_named_so: word.is(Role::Point) && !is_bare(node), fields: 3 - record.missing().len() };
@@ -132,15 +148,14 @@ impl<'a, 'input> Walk<'a, 'input> {
     }
 
     /// Fills in a name or type that is not written as a field.
-    fn complete(&self, node: Node, word: &Word, record: &mut Record, group_type: Option<&str>) {
+    fn complete(&self, node: Node, word: &Word, record: &mut Record, group_type: Option<DataType>) {
         let vocabulary = self.fields.vocabulary;
         let missing = record.missing();
-        let named_type = vocabulary.data_type(&word.written).is_some() && !word.is(Role::Description);
-        if missing == [Role::Type] {
-            let data_type = if named_type { Some(word.written.as_str()) } else { group_type };
-            let is_entry = word.is_any(&[Role::Entry, Role::Description]);
-            if let Some(data_type) = data_type.filter(|_| named_type || !is_entry) {
-                record.add(&vocabulary.implied(Role::Type, "(the element or its group)"), data_type, None);
+        if missing == [Role::Type] && !word.is(Role::Description) {
+            if let Some(data_type) =
+                vocabulary.data_type(&word.written).or(group_type.filter(|_| !word.is(Role::Entry)))
+            {
+                record.add(&vocabulary.implied(Role::Type, "(the element or its group)"), &data_type.to_string(), None);
             }
         } else if missing == [Role::Name] {
             // <WS_Cur_State number="300" type="Hex32"/>, or <Tag number="300" type="Hex32">WS_Cur_State</Tag>.
@@ -152,18 +167,22 @@ impl<'a, 'input> Walk<'a, 'input> {
         }
     }
 
-    fn read_point(&mut self, node: Node<'a, 'input>, mut record: Record) -> Result<(), Error> {
+    fn read_point(&mut self, node: Node<'a, 'input>, mut record: Record, around: Around) -> Result<(), Error> {
         self.point_names.insert(node.tag_name().name());
         // <Tag access="RW"><Definition number=… name=… type=…/></Tag>
         let is_wrapper = |outer: &Node| self.fields.word(*outer).is(Role::Point);
         let outer = node.parent_element().filter(|outer| !is_wrapper(&node) && is_wrapper(outer));
-        let outer = outer.filter(|outer| elements(*outer).nth(64).is_none());
+        let outer = outer.filter(|outer| elements(*outer).nth(16).is_none());
         if let Some(outer) = outer {
             let around = self.fields.record(outer).fields;
             record.fields.extend(around.into_iter().filter(|field| !field.word.is_any(&Role::ESSENTIAL)));
         }
         self.fields.add_values(outer.unwrap_or(node), &mut record.values);
-        self.draft.add_point(record)?;
+        if around.is_list {
+            self.draft.listed.push(record)
+        } else {
+            self.draft.add_point(record)?
+        }
         self.visit_nested(node, node)
     }
 
@@ -172,7 +191,7 @@ impl<'a, 'input> Walk<'a, 'input> {
         for child in elements(node).filter(|child| !is_bare(*child)) {
             let word = self.fields.word(child);
             if word.is(Role::Point) || child.tag_name() == point.tag_name() {
-                self.visit(child, None)?;
+                self.visit(child, Around::default())?;
             } else if !word.is_any(&[Role::Table, Role::Entries, Role::Entry]) {
                 let record = self.fields.record(child);
                 if self.is_point(&record) {
@@ -189,8 +208,9 @@ impl<'a, 'input> Walk<'a, 'input> {
         let number = record.text(Role::ListNumber).and_then(tag_number).or_else(|| record.number())?;
         if word.is(Role::List) {
             // A low number on a list full of definitions only numbers a section of the file.
-            let defines =
-                || node.descendants().skip(1).any(|it| it.is_element() && self.is_point(&self.fields.record(it)));
+            let defines = || {
+                node.descendants().skip(1).take(256).any(|it| it.is_element() && self.is_point(&self.fields.record(it)))
+            };
             (number >= FIRST_LIST || !defines()).then_some(number)
         } else {
             let has_members = elements(node).any(|it| self.fields.word(it).is_any(&[Role::Member, Role::Point]));
@@ -252,7 +272,7 @@ impl<'a, 'input> Walk<'a, 'input> {
             self.complete(node, &word, &mut record, None);
             let missing = record.missing();
             let is_meant = likeness.is_named_so
-                || self.point_names.contains(node.tag_name().name()) && !word.is(Role::Entry)
+                || self.point_names.contains(node.tag_name().name())
                 || missing.is_empty() && self.point_names.is_empty()
                 || missing.len() < 2 && record.text(Role::Name).is_some_and(has_vendor_prefix)
                 || missing.len() < 2 && !record.types(self.fields.vocabulary).is_empty();
