@@ -12,7 +12,7 @@ use super::{Problem, TagSettings, no_such, numeric_key};
 use crate::sources::Target;
 
 /// Numbers for signals that are bound without one. No standard category lies here.
-const FREE_NUMBERS: std::ops::Range<u16> = 9000..10000;
+const FREE_NUMBERS: [std::ops::Range<u16>; 3] = [9000..10000, 1000..9000, 61000..65535];
 
 /// Finds data points by name and by number.
 #[derive(Debug, Clone, Default)]
@@ -41,13 +41,15 @@ impl TagIndex {
 pub struct Points {
     pub description: Arc<Description>,
     pub index: Arc<TagIndex>,
+    /// How many of the free numbers are known to be taken.
+    numbers_tried: usize,
 }
 
 impl Points {
     pub fn new(description: Arc<Description>) -> Self {
         let mut index = TagIndex::default();
         description.points.iter().enumerate().for_each(|(tag, point)| index.insert(point, tag));
-        Self { description, index: Arc::new(index) }
+        Self { description, index: Arc::new(index), numbers_tried: 0 }
     }
 
     pub fn all(&self) -> &[DataPoint] {
@@ -118,19 +120,33 @@ impl Points {
             let number = number.map_or(standard.number, TagNumber);
             return self.add(DataPoint { number, name: name.to_owned(), ..standard.clone() }).map(Target::Point);
         }
-        let near = |known: &String| strsim::damerau_levenshtein(&known.to_lowercase(), &name.to_lowercase()) <= 2;
-        let standard = catalogue::description().points.iter().map(|point| point.name.clone());
+        let number = match number {
+            Some(number) => TagNumber(number),
+            None => self.free_number(name)?,
+        };
+        self.add(DataPoint::new(number, name, data_type, access)).map(Target::Point)
+    }
+
+    /// A number for a signal that is bound without one, unless its name looks like a mistake.
+    fn free_number(&mut self, name: &str) -> Result<TagNumber, String> {
+        let lower = name.to_lowercase();
+        let near = |known: &String| {
+            known.len().abs_diff(name.len()) <= 2 && strsim::damerau_levenshtein(&known.to_lowercase(), &lower) <= 2
+        };
+        let standard =
+            catalogue::description().points.iter().filter(|_| lower.starts_with("ws")).map(|point| point.name.clone());
         // Short PackTags such as Starved are left out: `starved` is a fair name for a signal.
         let mut known = PackTag::ALL.iter().map(PackTag::to_string).filter(|known| known.len() > 8).chain(standard);
-        if let (None, Some(meant)) = (number, known.find(near)) {
+        if let Some(meant) = known.find(near) {
             return Err(format!(
                 "{name:?} looks like {meant} misspelt; if it is a signal of its own, give it a `number`"
             ));
         }
-        let free = FREE_NUMBERS.map(TagNumber).find(|number| self.index.number(*number).is_none());
-        let number =
-            number.map(TagNumber).or(free).ok_or_else(|| format!("{name} needs a `number`: no more are free"))?;
-        self.add(DataPoint::new(number, name, data_type, access)).map(Target::Point)
+        let mut untried = FREE_NUMBERS.into_iter().flatten().map(TagNumber).enumerate().skip(self.numbers_tried);
+        let free = untried.find(|(_, number)| self.index.number(*number).is_none());
+        let (tried, number) = free.ok_or_else(|| format!("{name} needs a `number`: no more are free"))?;
+        self.numbers_tried = tried;
+        Ok(number)
     }
 
     /// Adds the entries of `[machine.tags]` that define a further data point. With `replace`, one takes the
