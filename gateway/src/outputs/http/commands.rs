@@ -14,7 +14,7 @@ use super::error::ApiError;
 use super::visitor::Visitor;
 use crate::config::{NumberOrText, no_such};
 use crate::control::{self, Action, Given, Outcome, Verdict};
-use crate::machine::Spec;
+use crate::machine::{Endpoint, Spec};
 
 type Answer = Result<(StatusCode, Json<Verdict>), ApiError>;
 
@@ -111,17 +111,36 @@ async fn act(
             (control::refuse(plant, &machine, visitor.caller(), what, verdict), true)
         }
     };
+    Ok(match respond(visitor, verdict) {
+        (StatusCode::UNPROCESSABLE_ENTITY, verdict) if malformed => (StatusCode::BAD_REQUEST, verdict),
+        response => response,
+    })
+}
+
+/// Makes a simulated machine fail. No real machine can be reached this way, so it is no matter for the gate.
+pub async fn fault(State(app): State<App>, Extension(visitor): Extension<Visitor>, Path(name): Path<String>) -> Answer {
+    let machine = app.machine(&name)?;
+    let verdict = match (&machine.spec.endpoint, &app.context.simulator) {
+        _ if !visitor.caller().permitted => Verdict::new(Outcome::NotAllowed, "this needs an operator"),
+        (Endpoint::Simulated(name), Some(simulator)) if simulator.cause_fault(name) => Verdict::done(),
+        (Endpoint::Simulated(_), _) => Verdict::new(Outcome::WrongState, "only a running machine can fail"),
+        (Endpoint::Address(_), _) => Verdict::new(Outcome::NotSupported, "this machine is not simulated"),
+    };
+    tracing::info!(machine = name, user = visitor.user, outcome = verdict.outcome.name(), "simulated fault");
+    Ok(respond(&visitor, verdict))
+}
+
+fn respond(visitor: &Visitor, verdict: Verdict) -> (StatusCode, Json<Verdict>) {
     let status = match verdict.outcome {
         Outcome::Done => StatusCode::OK,
         Outcome::InProgress => StatusCode::ACCEPTED,
         Outcome::NotAllowed if visitor.role.is_none() => StatusCode::UNAUTHORIZED,
         Outcome::NotAllowed => StatusCode::FORBIDDEN,
         Outcome::WrongState => StatusCode::CONFLICT,
-        Outcome::OutOfRange if malformed => StatusCode::BAD_REQUEST,
         Outcome::OutOfRange | Outcome::NotSupported => StatusCode::UNPROCESSABLE_ENTITY,
         Outcome::MachineDown => StatusCode::SERVICE_UNAVAILABLE,
         Outcome::Refused => StatusCode::BAD_GATEWAY,
         Outcome::Unknown | Outcome::TimedOut => StatusCode::GATEWAY_TIMEOUT,
     };
-    Ok((status, Json(verdict)))
+    (status, Json(verdict))
 }

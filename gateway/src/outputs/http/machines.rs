@@ -15,7 +15,7 @@ use super::App;
 use super::error::ApiError;
 use super::tags::{self, Selection, Tag};
 use crate::control::{self, Action, ModeRoute};
-use crate::machine::{Failure, Machine, Order, Snapshot, Spec};
+use crate::machine::{Endpoint, Failure, Machine, Order, Snapshot, Spec};
 
 pub fn timestamp(time: SystemTime) -> String {
     humantime::format_rfc3339_millis(time).to_string()
@@ -29,6 +29,7 @@ pub fn seconds(time: Duration) -> f64 {
 struct Summary<'a> {
     name: &'a str,
     line: Option<&'a str>,
+    simulated: bool,
     online: bool,
     since: String,
     why_down: Option<&'a str>,
@@ -67,6 +68,7 @@ fn summary<'a>(spec: &'a Spec, now: &'a Snapshot) -> Summary<'a> {
     Summary {
         name: &spec.name,
         line: spec.line.as_deref(),
+        simulated: matches!(spec.endpoint, Endpoint::Simulated(_)),
         online: now.online,
         since: timestamp(now.since),
         why_down: now.why_down.as_deref(),
@@ -140,6 +142,7 @@ pub async fn one(
                 "previous": now.orders.previous.as_ref().map(order),
             },
             "link": link(&machine),
+            "modbus_unit": tags::modbus_unit(&app, spec),
             "findings": machine.findings(),
         });
         let (tag_count, tags) = tags::select(&app, spec, &now, &selection);

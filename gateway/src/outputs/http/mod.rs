@@ -4,6 +4,7 @@ mod commands;
 mod error;
 mod guard;
 mod machines;
+mod page;
 mod records;
 mod server;
 mod status;
@@ -13,6 +14,7 @@ mod visitor;
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use axum::Router;
 use axum::http::StatusCode;
@@ -78,6 +80,7 @@ struct App {
     settings: Arc<Settings>,
     sessions: Arc<Sessions>,
     exporter: Arc<Exporter>,
+    started: SystemTime,
 }
 
 impl App {
@@ -99,6 +102,7 @@ pub async fn start(settings: &Settings, context: &Context) -> anyhow::Result<Vec
         settings: Arc::new(settings.clone()),
         sessions: Arc::new(Sessions::new(address.port(), tls.is_some())),
         exporter: Arc::new(Exporter::start(context)?),
+        started: crate::clock::now(),
     };
     let root = format!("{}://{address}/", if tls.is_some() { "https" } else { "http" });
     let hosts = Hosts::new(&settings.hosts).map_err(anyhow::Error::msg)?;
@@ -109,8 +113,10 @@ pub async fn start(settings: &Settings, context: &Context) -> anyhow::Result<Vec
 fn routes(app: App, hosts: Hosts) -> Router {
     let viewing = Router::new()
         .route("/metrics", get(status::metrics))
+        .route("/api/v1/gateway", get(status::gateway))
         .route("/api/v1/machines", get(machines::list))
         .route("/api/v1/machines/{name}", get(machines::one))
+        .route("/api/v1/machines/{name}/fault", post(commands::fault))
         .merge(records::routes())
         .route_layer(from_fn(visitor::require_view));
     // These leave the question of rights to the control gate, which logs its refusals.
@@ -118,8 +124,10 @@ fn routes(app: App, hosts: Hosts) -> Router {
         .route("/api/v1/machines/{name}/commands", post(commands::command))
         .route("/api/v1/machines/{name}/orders", post(commands::order));
     Router::new()
+        .route("/", get(page::index))
+        .route("/assets/{name}", get(page::asset))
         .route("/healthz", get(status::health))
-        .route("/api/v1/session", get(visitor::session).post(visitor::log_in).delete(visitor::log_out))
+        .route("/api/v1/session", post(visitor::log_in).delete(visitor::log_out))
         .merge(viewing)
         .merge(acting)
         .fallback(async || ApiError::not_found("there is no such route"))

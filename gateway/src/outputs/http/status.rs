@@ -12,7 +12,9 @@ use serde_json::{Map, Value, json};
 
 use super::App;
 use super::error::ApiError;
+use super::machines::timestamp;
 use super::visitor::Visitor;
+use crate::config::Line;
 use crate::outputs::prometheus;
 
 pub async fn metrics(State(app): State<App>) -> Result<impl IntoResponse, ApiError> {
@@ -24,16 +26,35 @@ pub async fn metrics(State(app): State<App>) -> Result<impl IntoResponse, ApiErr
     Ok(([(header::CONTENT_TYPE, prometheus::CONTENT_TYPE)], Body::from_stream(chunks)))
 }
 
+fn faults(app: &App) -> Map<String, Value> {
+    let parts = app.context.plant.health.faults().into_iter();
+    parts.filter_map(|(part, fault)| Some((part.to_owned(), fault?.into()))).collect()
+}
+
+pub async fn gateway(State(app): State<App>, Extension(visitor): Extension<Visitor>) -> Json<Value> {
+    let config = app.context.plant.config();
+    let line = |line: &Line| json!({ "name": line.name, "lead": line.lead, "machines": line.machines });
+    Json(json!({
+        "version": env!("CARGO_PKG_VERSION"),
+        "started": timestamp(app.started),
+        "time": timestamp(crate::clock::now()),
+        "demo": config.demo,
+        "history": app.context.history.is_some(),
+        "user": visitor.user,
+        "role": visitor.role,
+        "lines": config.lines.iter().map(line).collect::<Value>(),
+        "faults": faults(&app),
+    }))
+}
+
 /// Always 200: a supervisor that restarted the gateway for a full disk or a bad reload would make things worse.
 pub async fn health(State(app): State<App>, Extension(visitor): Extension<Visitor>) -> Json<Value> {
-    let plant = &app.context.plant;
-    let faults = plant.health.faults().into_iter().filter_map(|(part, fault)| Some((part.to_owned(), fault?.into())));
-    let faults: Map<_, _> = faults.collect();
+    let faults = faults(&app);
     let status = if faults.is_empty() { "ok" } else { "degraded" };
     if !visitor.may_view() {
         return Json(json!({ "status": status }));
     }
-    let machines = plant.machines();
+    let machines = app.context.plant.machines();
     let online = machines.all().iter().filter(|machine| machine.snapshot().online).count();
     Json(json!({ "status": status, "machines": machines.all().len(), "online": online, "faults": faults }))
 }

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize, Serializer};
 use super::App;
 use super::machines::seconds;
 use crate::machine::{Snapshot, Spec};
+use crate::outputs::modbus;
 
 #[derive(Deserialize)]
 pub struct Selection {
@@ -32,6 +33,7 @@ pub struct Tag<'a> {
     unit: Option<&'a str>,
     quality: &'static str,
     age: Option<f64>,
+    modbus_address: Option<u16>,
     node_id: Option<String>,
 }
 
@@ -43,6 +45,14 @@ fn plain<S: Serializer>(value: &Option<&Value>, serializer: S) -> Result<S::Ok, 
         Some(Value::Real(value)) => value.serialize(serializer),
         Some(Value::Text(text)) => text.serialize(serializer),
     }
+}
+
+/// The unit id under which the Modbus server has this machine, if it does.
+pub fn modbus_unit(app: &App, spec: &Spec) -> Option<u8> {
+    let config = app.context.plant.config();
+    config.modbus.as_ref()?;
+    let position = config.machines.iter().position(|other| other.name == spec.name)?;
+    modbus::units(config.machines.iter().map(|spec| &**spec))[position]
 }
 
 /// How many tags match the search, and the chosen page of them.
@@ -63,6 +73,7 @@ pub fn select<'a>(app: &App, spec: &'a Spec, now: &'a Snapshot, selection: &Sele
     // Of the catalogue that stands in for a description, only what the machine has is worth showing.
     let present = (0..now.tags.len()).filter(|tag| !(spec.discovers && now.tags[*tag].is_absent()));
     let found: Vec<_> = present.filter(|tag| words.is_empty() || matches(tag)).collect();
+    let registers = modbus_unit(app, spec).map(|_| modbus::tag_map(spec).addresses());
     let show = |&tag: &usize| {
         let (point, sample) = (spec.point(tag), &now.tags[tag]);
         Tag {
@@ -77,6 +88,7 @@ pub fn select<'a>(app: &App, spec: &'a Spec, now: &'a Snapshot, selection: &Sele
             unit: point.unit.as_deref(),
             quality: sample.quality(),
             age: sample.value.is_ok().then(|| seconds(time.duration_since(sample.time).unwrap_or_default())),
+            modbus_address: registers.as_ref().and_then(|addresses| addresses[tag]),
             node_id: config.opcua.is_some().then(|| format!("nsu=urn:packgate;s={}.{}", spec.name, point.name)),
         }
     };

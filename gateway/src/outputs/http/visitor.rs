@@ -14,7 +14,7 @@ use base64::Engine;
 use base64::engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD};
 use parking_lot::Mutex;
 use serde::Deserialize;
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::App;
 use super::error::ApiError;
@@ -29,7 +29,7 @@ const WRONG_LOGIN: &str = "the user name or the password is wrong";
 #[derive(Clone)]
 pub struct Visitor {
     peer: IpAddr,
-    user: Option<String>,
+    pub user: Option<String>,
     pub role: Option<Role>,
     /// Why it may not look.
     unwelcome: Option<&'static str>,
@@ -155,10 +155,6 @@ pub async fn require_view(
     Ok(next.run(request).await)
 }
 
-pub async fn session(Extension(visitor): Extension<Visitor>) -> Json<Value> {
-    Json(json!({ "user": visitor.user, "role": visitor.role, "may_view": visitor.may_view() }))
-}
-
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Credentials {
@@ -176,8 +172,7 @@ pub async fn log_in(
     let user = plant.config().users.iter().find(|user| user.name == given.user).cloned();
     let role = plant.login(&given.user, &given.password, Some(visitor.peer)).await;
     let user = role.and(user).ok_or_else(|| ApiError::new(StatusCode::UNAUTHORIZED, WRONG_LOGIN))?;
-    let visitor = Visitor { user: Some(given.user), role, unwelcome: None, ..visitor };
-    Ok((app.sessions.set_cookie(&app.sessions.begin(user)), session(Extension(visitor)).await))
+    Ok((app.sessions.set_cookie(&app.sessions.begin(user)), Json(json!({ "user": given.user, "role": role }))))
 }
 
 pub async fn log_out(State(app): State<App>, headers: HeaderMap) -> impl IntoResponse {
