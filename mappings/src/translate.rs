@@ -305,7 +305,7 @@ impl Mapping {
             let program =
                 integer(tags, roles.program).and_then(|value| table.program(*value as u32).ok_or(Bad::Unmapped));
             let unit_mode = mode.and_then(|mode| match program.value {
-                Err(bad @ (Bad::Waiting | Bad::Stale)) => Err(bad),
+                Err(bad @ (Bad::Waiting | Bad::Stale | Bad::Down)) => Err(bad),
                 program => ModeTable::to_packml(*mode, program.ok()).ok_or(Bad::Unmapped),
             });
             return (unit_mode, mode, program);

@@ -105,6 +105,7 @@ impl Config {
             warnings.extend(doubts.into_iter().map(|problem| problem.of_machine(position, &name)));
         }
         orders::check_recipes(&file.recipe, &machines)?;
+        warnings.extend(shared_addresses(&machines));
         if machines.is_empty() {
             warnings.push(Problem::at(&[], "there is no [[machine]], so there is nothing to read"));
         }
@@ -153,6 +154,14 @@ impl Config {
 /// Joins a configured path to the file's folder. Backslashes, as typed on Windows, separate folders too.
 pub fn resolve(folder: &Path, path: &Path) -> PathBuf {
     folder.join(path.to_string_lossy().replace('\\', "/"))
+}
+
+fn shared_addresses(machines: &[Arc<Spec>]) -> Option<Problem> {
+    let mut seen = HashSet::new();
+    let again = |spec: &Arc<Spec>| spec.protocol == Protocol::Ws && !seen.insert(spec.endpoint.to_string());
+    let position = machines.iter().position(again)?;
+    let message = "an earlier machine has the same address, and a PLC may take only one connection";
+    Some(Problem::at(&["address"], message).of_machine(position, &machines[position].name))
 }
 
 fn unique<'a>(section: &str, names: impl Iterator<Item = &'a String>) -> Result<(), Problem> {

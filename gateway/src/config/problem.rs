@@ -34,6 +34,7 @@ impl Problem {
 /// A configuration's text, for finding the line of a key.
 pub struct Document<'a> {
     file: &'a Path,
+    text: &'a str,
     line_ends: Vec<usize>,
     root: DeValue<'a>,
 }
@@ -41,7 +42,7 @@ pub struct Document<'a> {
 impl<'a> Document<'a> {
     pub fn new(file: &'a Path, text: &'a str) -> Self {
         let root = DeValue::Table(DeTable::parse_recoverable(text).0.into_inner());
-        Self { file, line_ends: text.match_indices('\n').map(|(offset, _)| offset).collect(), root }
+        Self { file, text, line_ends: text.match_indices('\n').map(|(offset, _)| offset).collect(), root }
     }
 
     fn message(&self, offset: usize, message: &str) -> String {
@@ -66,7 +67,8 @@ impl<'a> Document<'a> {
 
     /// Describes bad syntax, a value of the wrong type, or an unknown key.
     pub fn describe_syntax(&self, error: &toml::de::Error) -> String {
-        let message = error.message();
+        let (message, offset) = (error.message(), error.span().map_or(0, |span| span.start));
+        let line = self.text.split('\n').nth(self.line_ends.partition_point(|end| *end < offset)).unwrap_or_default();
         let mut quoted = message.split('`').skip(1).step_by(2);
         let message = match quoted.next() {
             Some(given) if message.starts_with("unknown field") => match nearest(given, quoted, 0.0) {
@@ -77,9 +79,12 @@ impl<'a> Document<'a> {
             _ if message.contains("escape") || message.contains("unicode value") => {
                 format!("{message}; write Windows paths with / or in 'single quotes'")
             }
+            _ if line.contains(['\u{a0}', '“', '”', '„']) => {
+                format!("{message}; the line holds a no-break space or typographic quotes, as pasted text often does")
+            }
             _ => message.to_owned(),
         };
-        self.message(error.span().map_or(0, |span| span.start), &message)
+        self.message(offset, &message)
     }
 }
 
@@ -96,6 +101,9 @@ pub fn no_such<'a>(kind: &str, given: &str, known: impl IntoIterator<Item = &'a 
     let similar = if given.len() <= 256 { nearest(given, known, 0.5) } else { None };
     match similar {
         Some(name) => format!("there is no {kind} {given:?}; did you mean {name:?}?"),
+        None if kind == "tag" && given.parse::<f64>().is_ok() => {
+            format!("there is no tag {given:?}; give a tag by its name, and a number without quotes")
+        }
         None => format!("there is no {kind} {given:?}"),
     }
 }

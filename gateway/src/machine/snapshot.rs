@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
-use packgate_mappings::{Sample, Status, Totals, WsState};
+use packgate_mappings::{Activity, Sample, Status, Totals, WsState};
 use packgate_protocols::packml::{AlarmManager, State, TimeManager, UnitMode};
 use serde::{Deserialize, Serialize};
 
@@ -69,4 +69,14 @@ pub struct Times {
     pub total: TimeManager,
     /// Per WS state since first contact, never reset.
     pub ws: BTreeMap<WsState, Duration>,
+}
+
+impl Times {
+    pub fn book(&mut self, activity: Activity, elapsed: Duration) {
+        self.packml.advance(activity.unit_mode, activity.state, elapsed);
+        self.total.advance(activity.unit_mode, activity.state, elapsed);
+        if let Some(ws_state) = activity.ws_state {
+            *self.ws.entry(ws_state).or_default() += elapsed;
+        }
+    }
 }

@@ -10,6 +10,7 @@ use tokio::time::MissedTickBehavior;
 use tokio_util::sync::CancellationToken;
 use tracing::Instrument;
 
+use super::tracker::LET_GO;
 use super::{Failure, Feed, Machine, Timing};
 use crate::control::Executor;
 use crate::sources::{Context, Link, LinkError};
@@ -51,11 +52,7 @@ async fn supervise(machine: Arc<Machine>, context: Context, stop: CancellationTo
         let panicked = AssertUnwindSafe(work).catch_unwind().await.is_err();
         machine.inbox.close();
         machine.tracker.lock().stats.restarts += u64::from(panicked);
-        machine.tracker.lock().lose(if panicked {
-            "its task failed and is started again"
-        } else {
-            "the gateway has let go of it"
-        });
+        machine.tracker.lock().lose(if panicked { "its task failed and is started again" } else { LET_GO });
         if !panicked {
             return;
         }

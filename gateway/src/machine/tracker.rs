@@ -17,6 +17,9 @@ use crate::sources::Target;
 /// More than this, and the first ones need mending before the rest are of any use.
 const MAX_FINDINGS: usize = 100;
 
+/// Why a machine is down after a shutdown or a reload, which is nothing to warn of.
+pub(super) const LET_GO: &str = "the gateway has let go of it";
+
 pub struct Tracker {
     pub(super) spec: Arc<Spec>,
     pub(super) events: Events,
@@ -130,6 +133,9 @@ impl Tracker {
             self.next.data_at = Some(now);
             if !self.next.online {
                 (self.next.online, self.next.since, self.next.why_down) = (true, time, None);
+                let unread =
+                    tags.iter_mut().chain(&mut self.reported.0).filter(|sample| sample.value == Err(Bad::Down));
+                unread.for_each(|sample| *sample = Sample { value: Err(Bad::Waiting), time });
                 tracing::info!(machine = self.spec.name, "online");
                 self.emit(time, EventKind::Online);
             }
@@ -210,7 +216,9 @@ impl Tracker {
         }
         if before.is_none() {
             (self.next.online, self.next.since) = (false, time);
-            tracing::warn!(machine = self.spec.name, reason, "down");
+            if reason != LET_GO {
+                tracing::warn!(machine = self.spec.name, reason, "down");
+            }
             self.emit(time, EventKind::Lost(reason.into()));
         }
     }
@@ -269,12 +277,8 @@ impl Tracker {
 
     fn book_times(&mut self, now: Instant) {
         let elapsed = now - std::mem::replace(&mut self.booked_at, now);
-        let Some(activity) = Activity::of(&self.next.status) else { return };
-        let times = &mut self.next.times;
-        times.packml.advance(activity.unit_mode, activity.state, elapsed);
-        times.total.advance(activity.unit_mode, activity.state, elapsed);
-        if let Some(ws_state) = activity.ws_state {
-            *times.ws.entry(ws_state).or_default() += elapsed;
+        if let Some(activity) = Activity::of(&self.next.status) {
+            self.next.times.book(activity, elapsed);
         }
     }
 

@@ -15,6 +15,8 @@ fn each_mistake_is_named_with_file_line_and_cause() {
         ("poll = 1", 5, "write it with a unit"),
         ("poll = \"0s\"", 5, "between 1ms"),
         ("poll = ", 5, ""),
+        ("poll = “1s”", 5, "typographic quotes"),
+        ("design_speed = \"900\"", 5, "without quotes"),
         ("profile = \"ws\"", 5, "ws2005"),
         ("modbus_unit = 248", 5, "1 to 247"),
         ("unit = 1", 5, "needs `protocol = \"modbus\"`"),
