@@ -7,13 +7,14 @@ use std::time::SystemTime;
 
 use packgate_mappings::registers::{COMMAND_BLOCK, Field};
 use packgate_protocols::packml::Command;
+use parking_lot::Mutex;
 
 use crate::control::{self, Action, Caller, Outcome, Ticket, Verdict};
 use crate::machine::{Machine, Snapshot};
 use crate::plant::Plant;
 
-/// The most addresses for which a closed connection's writes are kept. Forgetting them fires nothing.
-const MAX_LEFT: usize = 256;
+/// The most addresses whose last writer is remembered. Forgetting one fires nothing.
+const MAX_ADDRESSES: usize = 256;
 
 /// A value and its change request, by their place in the block.
 #[derive(Clone, Copy)]
@@ -87,8 +88,8 @@ pub struct Block {
     /// The commands of the last request that fired any.
     last: Vec<Progress>,
     count: u32,
-    /// Some clients connect anew for each request, so the next connection from an address carries on from the last.
-    left: HashMap<IpAddr, Client>,
+    /// The connection that wrote last from each address, which has closed if nobody else holds it.
+    latest: HashMap<IpAddr, Arc<Mutex<Client>>>,
 }
 
 /// A write of whole values to the block.
@@ -114,18 +115,23 @@ impl Block {
         [a, b, c, d, e, f, result, self.count]
     }
 
-    pub fn resume(&mut self, peer: IpAddr) -> Client {
-        self.left.remove(&peer).unwrap_or_default()
+    /// Whether the last writer from this address is still connected.
+    pub fn is_attended(&self, peer: IpAddr) -> bool {
+        self.latest.get(&peer).is_some_and(|client| Arc::strong_count(client) > 1)
     }
 
-    pub fn leave(&mut self, peer: IpAddr, client: Client) {
-        if self.left.len() >= MAX_LEFT {
-            self.left.clear();
+    /// Some clients connect anew for each request, so a connection carries on from the last writer at its address,
+    /// if that has closed.
+    pub fn admit(&self, peer: IpAddr) -> Arc<Mutex<Client>> {
+        self.latest.get(&peer).filter(|_| !self.is_attended(peer)).cloned().unwrap_or_default()
+    }
+
+    pub fn write(&mut self, peer: IpAddr, client: &Arc<Mutex<Client>>, write: &Write) {
+        if self.latest.len() > MAX_ADDRESSES {
+            self.latest.clear();
         }
-        self.left.insert(peer, client);
-    }
-
-    pub fn write(&mut self, client: &mut Client, write: &Write) {
+        self.latest.insert(peer, client.clone());
+        let mut client = client.lock();
         self.written.iter_mut().zip(write.values).for_each(|(shown, value)| *shown = value.unwrap_or(*shown));
         let fired: Vec<_> = Pair::IN_ORDER.into_iter().filter_map(|pair| client.follow(pair, write)).collect();
         if !fired.is_empty() {

@@ -3,9 +3,11 @@
 use std::collections::HashMap;
 use std::net::IpAddr;
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use packgate_mappings::registers::{COMMAND_BLOCK, Image, RESULT, Slot, Span, Unreadable};
 use packgate_protocols::DataType;
+use parking_lot::Mutex;
 use tokio_modbus::{ExceptionCode, Request, Response};
 
 use super::Server;
@@ -13,12 +15,15 @@ use super::commands::{self, Client};
 use super::units::{Unit, is_pinned};
 use crate::control::{self, Action, Caller, Given, Outcome, Verdict, Via};
 
+/// A client that closes and connects again at once can get ahead of the news that it has closed.
+const CLOSING: Duration = Duration::from_millis(20);
+
 pub struct Session {
     server: Arc<Server>,
     peer: IpAddr,
     caller: Caller,
     /// What it has written to the command block of each unit id, and which unit that was then.
-    written: HashMap<u8, (Weak<Unit>, Client)>,
+    written: HashMap<u8, (Weak<Unit>, Arc<Mutex<Client>>)>,
 }
 
 /// A write that has nothing wrong with its form.
@@ -119,7 +124,7 @@ impl Session {
 
     async fn write(&mut self, id: u8, unit: &Arc<Unit>, address: u16, words: &[u16]) -> Result<(), ExceptionCode> {
         match self.interpret(unit, address, words) {
-            Ok(Write::Commands(values)) => self.command(id, unit, values),
+            Ok(Write::Commands(values)) => self.command(id, unit, values).await,
             Ok(Write::Tags(actions)) => {
                 for action in actions {
                     let mut ticket = control::submit(&self.server.plant, &unit.machine, self.caller.clone(), action);
@@ -192,26 +197,23 @@ impl Session {
         Ok(Action::Write { tag, value })
     }
 
-    fn command(&mut self, id: u8, unit: &Arc<Unit>, values: [Option<u32>; 6]) -> Result<(), ExceptionCode> {
+    async fn command(&mut self, id: u8, unit: &Arc<Unit>, values: [Option<u32>; 6]) -> Result<(), ExceptionCode> {
+        if self.written.get(&id).is_none_or(|(then, _)| then.as_ptr() != Arc::as_ptr(unit)) {
+            if unit.commands.lock().is_attended(self.peer) {
+                tokio::time::sleep(CLOSING).await;
+            }
+            self.written.insert(id, (Arc::downgrade(unit), unit.commands.lock().admit(self.peer)));
+        }
         let (plant, machine, mut block) = (&*self.server.plant, &unit.machine, unit.commands.lock());
-        self.written.retain(|known, (then, _)| *known != id || then.as_ptr() == Arc::as_ptr(unit));
-        let (_, client) = self.written.entry(id).or_insert_with(|| (Arc::downgrade(unit), block.resume(self.peer)));
         let snapshot = &machine.snapshot();
-        block.write(client, &commands::Write { plant, machine, snapshot, caller: &self.caller, values });
+        let write = commands::Write { plant, machine, snapshot, caller: &self.caller, values };
+        block.write(self.peer, &self.written[&id].1, &write);
         if control::is_read_only(plant, machine) {
             Err(exception(Outcome::NotAllowed))
         } else if !snapshot.online {
             Err(exception(Outcome::MachineDown))
         } else {
             Ok(())
-        }
-    }
-}
-
-impl Drop for Session {
-    fn drop(&mut self) {
-        for (unit, client) in self.written.drain().filter_map(|(_, (unit, client))| Some((unit.upgrade()?, client))) {
-            unit.commands.lock().leave(self.peer, client);
         }
     }
 }
