@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from asyncua import Client, Node, ua
+from asyncua.common.events import get_filter_from_event_type
 from asyncua.crypto.cert_gen import setup_self_signed_certificate
 from asyncua.crypto.security_policies import SecurityPolicyBasic256Sha256
 from cryptography.x509.oid import ExtendedKeyUsageOID
@@ -142,7 +143,14 @@ async def subscribe(client: Client, *paths: str, sampling: float = 0) -> Recorde
 
 
 async def listen(client: Client, source: Node, event_type: Any = ua.ObjectIds.BaseEventType) -> Recorder:
+    """Subscribes with an OfType filter, and selects the fields through the type itself, as stricter clients do."""
+    kind = client.get_node(event_type)
+    wanted = await get_filter_from_event_type([kind], where_clause_generation=False)
+    for clause in wanted.SelectClauses:
+        clause.TypeDefinitionId = kind.nodeid
+    of_type = ua.ContentFilterElement(ua.FilterOperator.OfType, [ua.LiteralOperand(ua.Variant(kind.nodeid))])
+    wanted.WhereClause.Elements.append(of_type)
     recorder = Recorder()
     subscription = await client.create_subscription(50, recorder)
-    await subscription.subscribe_events(source, event_type, queuesize=100)
+    await subscription.subscribe_events(source, evfilter=wanted, queuesize=100)
     return recorder
