@@ -3,6 +3,7 @@
 use std::fs;
 use std::io::Write;
 use std::net::IpAddr;
+use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, anyhow, ensure};
@@ -211,15 +212,27 @@ fn missing(names: &[String], wanted: &[String]) -> Vec<String> {
 fn write(path: &Path, bytes: &[u8], mode: u32) -> anyhow::Result<()> {
     let attempt = || -> std::io::Result<()> {
         let folder = path.parent().unwrap_or(path);
-        fs::create_dir_all(folder)?;
+        create_folder(folder)?;
         let mut file = tempfile::NamedTempFile::new_in(folder)?;
         file.write_all(bytes)?;
-        file.as_file().set_permissions(std::os::unix::fs::PermissionsExt::from_mode(mode))?;
+        file.as_file().set_permissions(fs::Permissions::from_mode(mode))?;
         file.as_file().sync_all()?;
         file.persist(path)?;
         Ok(())
     };
     attempt().with_context(|| format!("cannot write {}", path.display()))
+}
+
+/// A new folder gets the owner of its parent, so that `sudo packgate trust` leaves none that the gateway cannot write.
+fn create_folder(folder: &Path) -> std::io::Result<()> {
+    let Some(parent) = folder.parent().filter(|_| !folder.exists() && folder != Path::new("")) else { return Ok(()) };
+    create_folder(parent)?;
+    fs::create_dir_all(folder)?;
+    if let Ok(above) = parent.metadata() {
+        // Only root can give a folder away, and only root needs to.
+        let _ = chown(folder, Some(above.uid()), Some(above.gid()));
+    }
+    Ok(())
 }
 
 fn remove(path: &Path) -> anyhow::Result<()> {

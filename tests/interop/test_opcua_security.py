@@ -101,7 +101,7 @@ async def test_the_advertised_address_is_its_own_setting(packgate, machine):
     gateway = packgate(f'{INSECURE}advertise = "gateway.example:14840"\n{machine.section()}')
     endpoints = await anonymous(gateway).connect_and_get_server_endpoints()
     urls = {url for endpoint in endpoints for url in [endpoint.EndpointUrl, *endpoint.Server.DiscoveryUrls]}
-    assert urls == {"opc.tcp://gateway.example:14840/"}
+    assert urls == {"opc.tcp://gateway.example:14840"}
     assert {"gateway.example", endpoints[0].Server.ApplicationUri} <= set(names_in(gateway)[1])
     assert await status(visit(anonymous(gateway))) == "Good"
 

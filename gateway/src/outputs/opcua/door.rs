@@ -179,18 +179,14 @@ impl Door {
             (b"MSG", Some((policy, _))) if self.may_hold_sessions(*policy) || is_discovery(frame) => Ok(()),
             (b"MSG", Some(_)) => {
                 let reason = "only encrypted sessions are offered (opcua.allow_insecure)";
-                self.log_once(peer.ip().to_string(), || tracing::warn!(%peer, "refused an OPC UA client: {reason}"));
-                Err((StatusCode::BadSecurityPolicyRejected, reason))
+                Err(self.refuse(peer, StatusCode::BadSecurityPolicyRejected, reason))
             }
             _ => Err((StatusCode::BadTcpMessageTypeInvalid, "this is an OPC UA server")),
         }
     }
 
     async fn check_certificate(&self, policy: SecurityPolicy, der: &[u8], peer: SocketAddr) -> Result<(), Refusal> {
-        let refuse = |status, reason: &'static str| {
-            self.log_once(peer.ip().to_string(), || tracing::warn!(%peer, "refused an OPC UA client: {reason}"));
-            (status, reason)
-        };
+        let refuse = |status, reason| self.refuse(peer, status, reason);
         if !POLICIES.contains(&policy) {
             return Err(refuse(StatusCode::BadSecurityPolicyRejected, "its security policy is not offered"));
         }
@@ -222,6 +218,14 @@ impl Door {
             tracing::warn!(%peer, ?subject, ?names, "refused an unknown OPC UA client certificate; {advice}");
         });
         Err((StatusCode::BadCertificateUntrusted, "the certificate is not trusted; see the gateway's log"))
+    }
+
+    fn refuse(&self, peer: SocketAddr, status: StatusCode, reason: &'static str) -> Refusal {
+        self.log_once(
+            format!("{} {reason}", peer.ip()),
+            || tracing::warn!(%peer, "refused an OPC UA client: {reason}"),
+        );
+        (status, reason)
     }
 
     fn log_once(&self, key: String, log: impl FnOnce()) {

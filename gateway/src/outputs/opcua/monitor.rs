@@ -148,20 +148,28 @@ impl Monitor {
         loop {
             let machine = reloads.borrow_and_update().get(&name).cloned();
             let mut snapshots = machine.as_ref().map(|machine| machine.watch());
+            // The snapshot's count of changes when every item was last up to date.
+            let mut settled = None;
             loop {
                 let snapshot = snapshots.as_mut().map(|snapshots| snapshots.borrow_and_update().clone());
-                let due = self.sample(&feed, machine.as_ref().zip(snapshot.as_deref()));
+                let changes = snapshot.as_ref().map(|snapshot| snapshot.changes);
+                let quiet = changes.is_some() && changes == settled;
+                let due = self.sample(&feed, machine.as_ref().zip(snapshot.as_deref()), quiet);
+                settled = changes.filter(|_| due.is_none());
                 drop(snapshot);
                 if self.retire(&name, &feed) {
                     return;
                 }
-                sleep(REST).await;
+                if !quiet {
+                    sleep(REST).await;
+                }
                 tokio::select! {
                     biased;
                     reloaded = reloads.changed() => if reloaded.is_ok() { break } else { return },
+                    () = feed.wake.notified() => settled = None,
                     Some(()) = async { snapshots.as_mut()?.changed().await.ok() } => {}
                     Some(()) = async { sleep_until(due?).await.into() } => {}
-                    () = feed.wake.notified() => {}
+
                 }
             }
         }
@@ -173,11 +181,15 @@ impl Monitor {
     }
 
     /// Hands every change to the library, and returns when one that has to wait is due.
-    fn sample(&self, feed: &Feed, current: Option<(&Arc<Machine>, &Snapshot)>) -> Option<Instant> {
+    /// If the machine has been `quiet`, only its times have moved on, so its tags need no look.
+    fn sample(&self, feed: &Feed, current: Option<(&Arc<Machine>, &Snapshot)>, quiet: bool) -> Option<Instant> {
         let (now, clock) = (Instant::now(), DateTime::now());
         let mut items = feed.items.lock();
         let mut changes: BTreeMap<u32, Vec<_>> = BTreeMap::new();
         for (&(subscription, id), item) in items.iter_mut() {
+            if quiet && item.node.as_ref().is_some_and(|node| node.tag.is_some()) {
+                continue;
+            }
             let gone = Reading { value: Err(StatusCode::BadNodeIdUnknown), time: clock };
             match item.read(current).unwrap_or(gone) {
                 reading if reading.value == item.last => item.held = false,

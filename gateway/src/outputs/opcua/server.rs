@@ -79,7 +79,7 @@ pub fn builder(
             ..BuildInfo::default()
         })
         .host(host)
-        .discovery_urls(vec![format!("opc.tcp://{host}:{port}/")])
+        .discovery_urls(vec![format!("opc.tcp://{host}:{port}")])
         .pki_dir(&certificates.folder)
         .create_sample_keypair(false)
         .trust_client_certs(false)
@@ -94,7 +94,7 @@ pub fn builder(
     let insecure = settings.allow_insecure.then_some((SecurityPolicy::None, MessageSecurityMode::None, true));
     for (policy, mode, anonymous) in encrypted.into_iter().chain(insecure) {
         let tokens = Vec::from_iter(anonymous.then(|| ANONYMOUS_USER_TOKEN_ID.to_owned()));
-        builder = builder.add_endpoint(policy.to_str(), ServerEndpoint::new("/", policy, mode, &tokens));
+        builder = builder.add_endpoint(policy.to_str(), ServerEndpoint::new("", policy, mode, &tokens));
     }
     builder
 }
