@@ -13,7 +13,7 @@ pub use self::action::{Action, Caller, Given, OrderRequest, Outcome, Verdict, Vi
 pub use self::attempt::{Attempt, Record, Ticket};
 pub use self::executor::{Executor, Standing};
 pub use self::inbox::Inbox;
-pub use self::plan::{check, checked_value};
+pub use self::plan::{check, checked_value, machine_down};
 pub use self::rights::{Binding, ModeRoute, OrderRoute, Pulse, Recipe, Rights, Route, SpeedRoute, Write};
 use crate::machine::Machine;
 use crate::plant::Plant;

@@ -59,7 +59,7 @@ impl Job {
     }
 }
 
-pub(super) fn machine_down() -> Verdict {
+pub fn machine_down() -> Verdict {
     Verdict::new(Outcome::MachineDown, "the machine is down, so nothing was sent")
 }
 
