@@ -2,11 +2,13 @@
 
 use std::sync::{Arc, LazyLock};
 
-use packgate_mappings::WsState;
+use packgate_mappings::{ModeTable, WsState};
 use packgate_protocols::packml::{State, UnitMode};
 
 use super::text::{self, Series};
 use crate::machine::{Failure, Latency, LinkStats, Machine, Snapshot};
+
+const UNKNOWN_MODE: &str = "Unknown";
 
 /// A machine as it was when a scrape began.
 pub struct View {
@@ -143,12 +145,21 @@ fn counted(view: &View, out: &mut Series) {
 fn state_seconds(view: &View, out: &mut Series) {
     let times = &view.now.times.total;
     for (mode, _) in times.modes() {
-        let mode_name = mode.map_or_else(|| "Unknown".to_owned(), |mode| mode.to_string());
+        let mode_name =
+            mode.map_or_else(|| UNKNOWN_MODE.to_owned(), |mode| mode_label(&view.machine.spec.mapping.modes, mode));
         for state in State::ALL {
             let seconds = times.state(mode, *state).cumulative.as_secs_f64();
             out.labelled(&[("mode", &mode_name), ("state", state.name())], seconds);
         }
     }
+}
+
+/// The mode's name on this machine, unless it shares that: one repeated series would spoil the whole scrape.
+fn mode_label(modes: &ModeTable, mode: UnitMode) -> String {
+    let (own, standard) = (modes.name(mode), mode.to_string());
+    let mut others = (0..).map_while(UnitMode::from_code).filter(|other| *other != mode);
+    let shares = |other: UnitMode| own == modes.name(other) || own == other.to_string();
+    if own == standard || own == UNKNOWN_MODE || others.any(shares) { standard } else { own }
 }
 
 fn ws_state_seconds(view: &View, out: &mut Series) {
