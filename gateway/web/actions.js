@@ -56,10 +56,9 @@ function buttons(proceed, cancel) {
 }
 
 /**
- * @param {(value?: boolean) => void} done
- * @param {() => void} [cancel]
+ * @param {(loggedIn?: boolean) => void} [close] closes the dialog that the form is in
  */
-export function loginForm(done, cancel) {
+export function loginForm(close) {
   /** @type {(body: Record<string, string>, element: HTMLFormElement) => Promise<void>} */
   const submit = async (body, element) => {
     const complaint = /** @type {HTMLElement} */ (element.querySelector("[role=alert]"));
@@ -67,7 +66,7 @@ export function loginForm(done, cancel) {
     try {
       await request(url(["session"]), { method: "POST", body });
       refresh();
-      done(true);
+      close?.(true);
     } catch (error) {
       patch(complaint, [`Not logged in: ${error instanceof Refusal ? error.message : "the gateway does not answer"}`]);
     }
@@ -77,13 +76,13 @@ export function loginForm(done, cancel) {
     field("User", h("input", { name: "user", required: true, autocomplete: "username", autocapitalize: "none" })),
     field("Password", h("input", { name: "password", type: "password", autocomplete: "current-password" })),
     h("p.complaint", { role: "alert" }),
-    buttons("Log in", cancel),
+    buttons("Log in", close),
   );
 }
 
 /** @returns {Promise<boolean | undefined>} */
 export function logIn() {
-  return ask("Log in", (answer) => [loginForm(answer, answer)]);
+  return ask("Log in", (answer) => [loginForm(answer)]);
 }
 
 export async function logOut() {

@@ -21,6 +21,8 @@ import { reportView } from "./reports.js";
 const TICK = 1000;
 /** Live data that takes longer than this is no longer live. */
 const PATIENCE = 5000;
+/** Described once, so that updates leave its complaint standing. */
+const LOGIN = panel("login", "Log in", null, loginForm());
 
 /** @type {View} */
 let view;
@@ -107,7 +109,7 @@ function banners() {
 }
 
 function content() {
-  if (refusedWith(401)) return [panel("login", "Log in", null, loginForm(() => {}))];
+  if (refusedWith(401)) return [LOGIN];
   if (refusedWith(404)) return [panel("login", "Not found", null, note(failure?.message))];
   return gateway && data ? view.draw(gateway, data) : [];
 }

@@ -29,14 +29,16 @@ def fetch(url):
         return response.read().decode()
 
 
-def test_promtool_accepts_the_metrics_of_machines_that_are_up_down_and_oddly_named(packgate, machine):
+def test_promtool_accepts_the_metrics_of_machines_that_are_oddly_named_up_and_down(packgate, machine):
     odd = "line = 'Süd \"2\" \\'\n[machine.tags]\n'EX \"odd\" \\ °' = { number = 5001, type = 'Unsigned32' }\n"
     odd_one = machine.section("Füller 2").replace("description", "# description") + odd
-    off = f'[[machine]]\nname = "off"\naddress = "127.0.0.1:{free_port()}"\n'
-    gateway = packgate(f'[http]\nlisten = "127.0.0.1:0"\n{machine.section()}{odd_one}{off}')
+    gateway = packgate(f'[http]\nlisten = "127.0.0.1:0"\n{machine.section()}{odd_one}')
     wait_for(
         lambda: r'line="Süd \"2\" \\",tag="EX \"odd\" \\ °"} 0' in fetch(gateway.address("metrics")), "the odd tag"
     )
+    promtool("check", "metrics", text=fetch(gateway.address("metrics")))
+    machine.on = False
+    wait_for(lambda: 'packgate_machine_up{machine="filler"} 0' in fetch(gateway.address("metrics")), "the loss")
     promtool("check", "metrics", text=fetch(gateway.address("metrics")))
 
 

@@ -3,11 +3,12 @@
 import json
 import shutil
 import signal
+import socket
 import subprocess
 from pathlib import Path
 
 import pytest
-from harness import USERS, free_port
+from harness import USERS
 
 BINDINGS = """
 writable = ["EX_Offset"]
@@ -42,6 +43,14 @@ def play(machine):
         assert node.returncode == 0
 
     return run
+
+
+@pytest.fixture
+def dead_address():
+    """A port that refuses connections, and that nobody else can take."""
+    with socket.socket() as held:
+        held.bind(("127.0.0.1", 0))
+        yield f"127.0.0.1:{held.getsockname()[1]}"
 
 
 @pytest.fixture
@@ -83,12 +92,13 @@ def test_in_the_demo_a_caused_fault_spreads_and_buttons_need_no_login(play, pack
     play("demo", packgate(args=["demo", "--free-ports", "--no-faults", "--time-scale", "2"]))
 
 
-def test_the_page_is_usable_with_500_machines_and_5000_tags_on_one(play, packgate, machine, tmp_path):
+def test_the_page_is_usable_with_500_machines_and_5000_tags_on_one(play, packgate, machine, dead_address, tmp_path):
     tags = {tag: f"EX_{tag}" for tag in range(40_000, 44_999)} | {300: "WS_Cur_State"}
     machine.values |= {tag: tag for tag in tags if tag != 300}
     rows = "".join(f"{tag},{name},Unsigned32\n" for tag, name in tags.items())
     (tmp_path / "big.csv").write_text(f"Tag Number,Tag Name,Data Type\n{rows}")
-    big = f'name = "big"\naddress = "{machine.address}"\ndescription = "big.csv"\npoll = "5s"\ntimeout = "30s"\npipeline = 32'
-    off = f'address = "127.0.0.1:{free_port()}"\nreconnect = "1m"\nreconnect_max = "1m"'
+    big = f'name = "big"\naddress = "{machine.address}"\ndescription = "big.csv"\n'
+    big += 'poll = "5s"\ntimeout = "30s"\npipeline = 32'
+    off = f'address = "{dead_address}"\nreconnect = "1m"\nreconnect_max = "1m"'
     sections = [big, *(f'name = "m{number}"\nline = "line{number // 25}"\n{off}' for number in range(499))]
     play("large", packgate(HTTP + "".join(f"[[machine]]\n{section}\n" for section in sections)))
