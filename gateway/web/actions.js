@@ -108,7 +108,12 @@ export async function act(gateway, { machine, what, body, route = "commands", mo
   if (!gateway.role && !(await logIn())) return;
   /** @type {Record<string, string> | undefined} */
   const values = await ask(`${what} on ${machine}?`, (answer) => [
-    form(answer, fields, moves && note("The machine may move. Make sure that this is safe."), buttons("Confirm", answer)),
+    form(
+      answer,
+      fields,
+      moves && note("The machine may move. Make sure that this is safe."),
+      buttons("Confirm", answer),
+    ),
   ]);
   if (!values) return;
   const address = url(["machines", machine, route], { wait: "true" });

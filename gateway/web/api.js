@@ -66,7 +66,8 @@ export class Feed {
    * @param {number} pause milliseconds from an answer to the next request
    */
   follow(subject, address, pause) {
-    if (subject !== this.#subject) [this.#subject, this.#due, this.data, this.error] = [subject, 0, undefined, undefined];
+    if (subject !== this.#subject)
+      [this.#subject, this.#due, this.data, this.error] = [subject, 0, undefined, undefined];
     const began = performance.now();
     if (began < this.#due) return;
     this.#due = Infinity;

@@ -9,7 +9,10 @@ const GRID = [
   ["Resetting", "Unsuspending", "Suspended", "Suspending", ""],
   ["Stopped", "Stopping", "Clearing", "Aborted", "Aborting"],
 ];
-const [COLUMNS, ROWS] = [[20, 200, 380, 560, 740], [22, 110, 198, 312]];
+const [COLUMNS, ROWS] = [
+  [20, 200, 380, 560, 740],
+  [22, 110, 198, 312],
+];
 const [WIDTH, HEIGHT] = [128, 44];
 
 /**
@@ -44,7 +47,11 @@ const ARROWS = [
 const BACKGROUND = h(
   "g",
   {},
-  h("marker", { id: "head", viewBox: "0 0 8 8", refX: 7, refY: 4, markerWidth: 6, markerHeight: 6, orient: "auto" }, h("path", { d: "M0 0l8 4-8 4z" })),
+  h(
+    "marker",
+    { id: "head", viewBox: "0 0 8 8", refX: 7, refY: 4, markerWidth: 6, markerHeight: 6, orient: "auto" },
+    h("path", { d: "M0 0l8 4-8 4z" }),
+  ),
   h("path.area", { d: "M1 1h886v283H518v100H1z" }),
   h("path.area", { d: "M9 9h870v267H9z" }),
   ARROWS.map(([d]) => h("path.arrow", { d, "marker-end": "url(#head)" })),
@@ -65,7 +72,9 @@ export function diagram(current, requested) {
       h("rect", { x, y, width: WIDTH, height: HEIGHT, rx: state.endsWith("ing") ? HEIGHT / 2 : 5 }),
       h("text", { x: x + WIDTH / 2, y: y + HEIGHT / 2 }, state),
     );
-  const boxes = GRID.flatMap((states, row) => states.map((state, column) => state && box(state, COLUMNS[column], ROWS[row])));
+  const boxes = GRID.flatMap((states, row) =>
+    states.map((state, column) => state && box(state, COLUMNS[column], ROWS[row])),
+  );
   const label = `PackML state model; the current state is ${current ?? "unknown"}`;
   return h("svg.diagram", { viewBox: "0 0 888 385", role: "img", "aria-label": label }, BACKGROUND, boxes);
 }

@@ -48,12 +48,16 @@ export function lineView(chosen) {
     const period = choice.period || (gateway.demo ? "15" : "shift");
     if (gateway.history) {
       const [query, pause] = [periodQuery(gateway, period), gateway.demo ? 2000 : 5000];
-      const names = shown.slice(0, MOST_CARDS).map(({ name }) => name).join();
+      const names = shown
+        .slice(0, MOST_CARDS)
+        .map(({ name }) => name)
+        .join();
       const reportAddress = url(line === null ? ["report"] : ["lines", line, "report"], query);
       report.follow(`${period} ${line}`, reportAddress, many ? 30_000 : pause);
       if (names) states.follow(`${period} ${names}`, url(["states"], { ...query, machines: names }), pause);
     }
-    const missing = (/** @type {Feed<unknown>} */ feed) => note(gateway.history ? (feed.error ?? "Loading…") : NO_HISTORY);
+    const missing = (/** @type {Feed<unknown>} */ feed) =>
+      note(gateway.history ? (feed.error ?? "Loading…") : NO_HISTORY);
     const partly = shown.length > MOST_CARDS && note(`The first ${MOST_CARDS}; search for others`);
     return [
       h(
@@ -65,17 +69,30 @@ export function lineView(chosen) {
           "div.tools",
           {},
           faultButton(gateway, all, choice.victim, set("victim")),
-          gateway.lines.length > 0 && (line === null || chosen || gateway.lines.length > 1) && lineChooser(gateway, chosen),
+          gateway.lines.length > 0 &&
+            (line === null || chosen || gateway.lines.length > 1) &&
+            lineChooser(gateway, chosen),
           gateway.history && select("Period", PERIODS, period, set("period")),
         ),
       ),
-      many && h("div.filters", {}, searchBox("Search machines", set("search")), census(all, choice.condition, set("condition"))),
+      many &&
+        h(
+          "div.filters",
+          {},
+          searchBox("Search machines", set("search")),
+          census(all, choice.condition, set("condition")),
+        ),
       h("div.groups", {}, groups(gateway, shown, line === null, machineReports(report.data))),
       h(
         "div.history",
         {},
         panel("states", "States", partly, shown.length > 0 && (states.data ? timeline(states.data) : missing(states))),
-        panel("causes", "Top causes of lost time", null, report.data ? pareto(losses(report.data), MOST_CAUSES) : missing(report)),
+        panel(
+          "causes",
+          "Top causes of lost time",
+          null,
+          report.data ? pareto(losses(report.data), MOST_CAUSES) : missing(report),
+        ),
       ),
     ];
   }
@@ -108,7 +125,10 @@ function matches(machine, choice) {
 function periodQuery(gateway, period) {
   if (period === "shift") return { period };
   // The demo has no past, and its first minute should fill the timeline.
-  const from = Math.max(Date.parse(gateway.time) - Number(period) * 60_000, gateway.demo ? Date.parse(gateway.started) : 0);
+  const from = Math.max(
+    Date.parse(gateway.time) - Number(period) * 60_000,
+    gateway.demo ? Date.parse(gateway.started) : 0,
+  );
   return { from: new Date(from).toISOString() };
 }
 
@@ -147,7 +167,12 @@ function faultButton(gateway, machines, chosen, choose) {
   const onclick = async () => {
     if (gateway.role || (await logIn())) await send(`Fault on ${victim}`, url(["machines", victim, "fault"]), {});
   };
-  const chooser = select("Machine for the fault", names.map((name) => [name, name]), victim, choose);
+  const chooser = select(
+    "Machine for the fault",
+    names.map((name) => [name, name]),
+    victim,
+    choose,
+  );
   return names.length > 0 && h("div.joined", {}, h("button.primary", { onclick }, "Cause a fault"), chooser);
 }
 
@@ -179,13 +204,16 @@ function groups(gateway, machines, titled, reports) {
   const lines = [...new Set(machines.map(({ line }) => line))];
   const group = (/** @type {string | null} */ line) => {
     const own = machines.filter((machine) => machine.line === line);
-    const cards = () => own.map((machine) => card(gateway, machine, leads.has(machine.name), figures.get(machine.name)));
+    const cards = () =>
+      own.map((machine) => card(gateway, machine, leads.has(machine.name), figures.get(machine.name)));
     const title = line === null ? lines.length > 1 && "On no line" : h("a", { href: route("line", line) }, line);
     return h(
       "section",
       {},
       titled && title && h("h2", {}, title),
-      machines.length > MOST_CARDS ? h("div.tiles", {}, own.map(tile)) : h("div.cards", { class: line !== null && "flow" }, cards()),
+      machines.length > MOST_CARDS
+        ? h("div.tiles", {}, own.map(tile))
+        : h("div.cards", { class: line !== null && "flow" }, cards()),
     );
   };
   return lines.length > 0 ? lines.map(group) : [note("No machines to show.")];
@@ -210,7 +238,13 @@ function card(gateway, machine, lead, figures) {
     "a.card",
     link(machine),
     h("h3", {}, h("span", {}, machine.name), lead && h("small", {}, "lead")),
-    h("div.state", {}, symbol(state), h("b", {}, label), h("small", {}, between(machine.state_since ?? machine.since, gateway.time))),
+    h(
+      "div.state",
+      {},
+      symbol(state),
+      h("b", {}, label),
+      h("small", {}, between(machine.state_since ?? machine.since, gateway.time)),
+    ),
     h("p.reason", { title: reason(machine) }, reason(machine)),
     speed(machine),
     h(

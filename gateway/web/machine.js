@@ -57,15 +57,29 @@ export function machineView(name) {
 function heading(gateway, machine) {
   const [state, label] = condition(machine);
   const { name, manufacturer, serial } = machine.identity;
-  const back = h("a", { href: machine.line ? route("line", machine.line) : route() }, `‹ ${machine.line ?? "All machines"}`);
+  const back = h(
+    "a",
+    { href: machine.line ? route("line", machine.line) : route() },
+    `‹ ${machine.line ?? "All machines"}`,
+  );
   const since = between(machine.state_since ?? machine.since, gateway.time);
   return h(
     "div.heading.subject",
     { "data-state": state, class: !machine.online && "down" },
     h("div.name", {}, back, h("h1", {}, machine.name), note([name, manufacturer, serial].filter(Boolean).join(" · "))),
-    h("div.now", {}, h("div.state", {}, symbol(state), h("b", {}, label), h("small", {}, since)), h("p.reason", {}, reason(machine))),
+    h(
+      "div.now",
+      {},
+      h("div.state", {}, symbol(state), h("b", {}, label), h("small", {}, since)),
+      h("p.reason", {}, reason(machine)),
+    ),
     speed(machine),
-    h("dl.figures", {}, figure("Processed, total", count(machine.processed)), figure("Defective, total", count(machine.defective))),
+    h(
+      "dl.figures",
+      {},
+      figure("Processed, total", count(machine.processed)),
+      figure("Defective, total", count(machine.defective)),
+    ),
     gateway.history && h("a.button", { href: route("reports", "machines", machine.name) }, "Report"),
   );
 }
@@ -97,15 +111,22 @@ function statePanel(machine) {
  */
 function commandPanel(gateway, machine, offer) {
   const { commands, unit_modes: modes, read_only: readOnly } = machine.control;
-  const states = commands.map(({ command, allowed }) => offer(words(command), allowed, { what: words(command), body: { command } }));
+  const states = commands.map(({ command, allowed }) =>
+    offer(words(command), allowed, { what: words(command), body: { command } }),
+  );
   const modeButtons = modes.map(({ value, name, allowed }) => {
     const current = value === machine.unit_mode_code;
-    const button = offer(name, allowed && !current, { what: `Unit mode ${name}`, body: { command: "unit_mode", value } });
+    const button = offer(name, allowed && !current, {
+      what: `Unit mode ${name}`,
+      body: { command: "unit_mode", value },
+    });
     return { ...button, props: { ...button.props, "aria-pressed": String(current) } };
   });
   const speedButton = offer("Change…", machine.online, {
     what: "Set the speed",
-    fields: [field("Items a minute", h("input", { name: "speed", type: "number", min: 0, step: "any", required: true }))],
+    fields: [
+      field("Items a minute", h("input", { name: "speed", type: "number", min: 0, step: "any", required: true })),
+    ],
     body: (/** @type {Record<string, string>} */ { speed }) => ({ command: "speed", value: Number(speed) }),
   });
   const hint = readOnly ? "The configuration says read_only" : gateway.role !== "operator" && "Needs an operator";
@@ -115,6 +136,7 @@ function commandPanel(gateway, machine, offer) {
     hint && note(hint),
     states.length > 0 ? h("div.keys", {}, states) : note("No commands are bound for this machine."),
     modes.length > 0 && h("div", {}, h("h3", {}, "Unit mode"), h("div.keys", {}, modeButtons)),
-    machine.control.speed && h("div.setting", {}, h("dl", {}, figure("Set speed", `${count(machine.set_speed)}/min`)), speedButton),
+    machine.control.speed &&
+      h("div.setting", {}, h("dl", {}, figure("Set speed", `${count(machine.set_speed)}/min`)), speedButton),
   );
 }

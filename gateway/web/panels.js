@@ -46,14 +46,22 @@ export function orderPanel({ control, orders, online }, offer) {
  * @param {Order} order
  */
 function order(role, { id, recipe, product, target, start, end, produced, good, rejected }) {
-  const details = [recipe ?? (product !== null && `product ${product}`), start && `from ${moment(start)}`, start && end && `to ${moment(end)}`];
+  const details = [
+    recipe ?? (product !== null && `product ${product}`),
+    start && `from ${moment(start)}`,
+    start && end && `to ${moment(end)}`,
+  ];
   const counts = { Target: target, Produced: produced, Good: good, Rejected: rejected };
   return h(
     "article.order",
     {},
     h("h3", {}, `${role}: `, h("b", {}, id)),
     note(details.filter(Boolean).join(" · ")),
-    h("dl.figures", {}, Object.entries(counts).map(([label, value]) => figure(label, count(value)))),
+    h(
+      "dl.figures",
+      {},
+      Object.entries(counts).map(([label, value]) => figure(label, count(value))),
+    ),
     target && start ? bar((good ?? produced ?? 0) / target) : null,
   );
 }
@@ -76,7 +84,11 @@ export function alarmPanel({ alarms }, offer) {
   return panel(
     "alarms",
     "Alarms",
-    offer("Acknowledge all", alarms.some((alarm) => !alarm.acknowledged), all),
+    offer(
+      "Acknowledge all",
+      alarms.some((alarm) => !alarm.acknowledged),
+      all,
+    ),
     alarms.length > 0 ? table(["Status", "Alarm", ">"], alarms.map(row)) : note("No alarms."),
   );
 }
@@ -93,11 +105,15 @@ export function timePanel({ times }, offer) {
   ];
   const timers = times.modes.flatMap((timer) => [timer, ...times.states.filter(({ mode }) => mode === timer.mode)]);
   /** @type {(label: string, what: string, scope: string) => ReturnType<Offer>} */
-  const reset = (label, what, scope) => offer(label, true, { what, body: { command: "reset_times", scope }, moves: false });
+  const reset = (label, what, scope) =>
+    offer(label, true, { what, body: { command: "reset_times", scope }, moves: false });
   return panel(
     "times",
     "Mode and state times",
-    [reset("Reset this mode", "Reset the times of the current mode", "current_mode"), reset("Reset all", "Reset all times", "all")],
+    [
+      reset("Reset this mode", "Reset the times of the current mode", "current_mode"),
+      reset("Reset all", "Reset all times", "all"),
+    ],
     table(["Mode and state", "Current or last>", "Cumulative>"], timers.map(row)),
     note(`${duration(times.since_reset)} with data since the last reset`),
   );

@@ -45,8 +45,18 @@ export function bar(ratio) {
  */
 export function table(columns, rows) {
   const align = columns.map((title) => ({ class: title.endsWith(">") && "number" }));
-  const head = h("tr", {}, columns.map((title, column) => h("th", align[column], title.replace(/>$/, ""))));
-  const body = rows.map((cells) => h("tr", {}, cells.map((cell, column) => h("td", align[column], cell))));
+  const head = h(
+    "tr",
+    {},
+    columns.map((title, column) => h("th", align[column], title.replace(/>$/, ""))),
+  );
+  const body = rows.map((cells) =>
+    h(
+      "tr",
+      {},
+      cells.map((cell, column) => h("td", align[column], cell)),
+    ),
+  );
   return h("div.scroll", {}, h("table", {}, h("thead", {}, head), h("tbody", {}, body)));
 }
 

@@ -52,9 +52,18 @@ export function reportView(path) {
     report.follow(JSON.stringify([subject, choice]), url([...subject, "report"], query), 15_000);
     /** @type {(name: string, query: object) => Child} */
     const download = (name, query) =>
-      h("a.button", { href: url([...subject, name], { ...query, format: "csv" }), download: true }, `${words(name)} CSV`);
+      h(
+        "a.button",
+        { href: url([...subject, name], { ...query, format: "csv" }), download: true },
+        `${words(name)} CSV`,
+      );
     const lists = subject[0] === "machines" ? ["states", "alarms", "orders", "commands"] : [];
-    const downloads = h("div.tools", {}, download("report", query), lists.map((name) => download(name, period)));
+    const downloads = h(
+      "div.tools",
+      {},
+      download("report", query),
+      lists.map((name) => download(name, period)),
+    );
     return [
       h("div.filters", {}, choosers(gateway, machines, subject), downloads),
       ...(report.data ? sheet(report.data) : [note(report.error ?? "Loading…")]),
@@ -78,18 +87,26 @@ function periodQuery(gateway) {
  */
 function choosers(gateway, machines, subject) {
   /** @type {(kind: string, prefix: string) => (named: {name: string}) => [string, string]} */
-  const option = (kind, prefix) => ({ name }) => [route("reports", kind, name), prefix + name];
+  const option =
+    (kind, prefix) =>
+    ({ name }) => [route("reports", kind, name), prefix + name];
   const plant = route("reports", "plant");
   const subjects = [...gateway.lines.map(option("lines", "Line ")), ...machines.map(option("machines", ""))];
   const current = subject.length > 0 ? route("reports", ...subject) : plant;
   const time = (/** @type {"from" | "to"} */ key) => {
     const onchange = (/** @type {{target: HTMLInputElement}} */ event) => set(key)(event.target.value);
-    return choice.period === "custom" && field(words(key), h("input", { type: "datetime-local", value: choice[key], onchange }));
+    return (
+      choice.period === "custom" &&
+      field(words(key), h("input", { type: "datetime-local", value: choice[key], onchange }))
+    );
   };
   /** @type {[string, string][]} */
   const splits = SPLITS.map((by) => [by, words(by)]);
   return [
-    field("Report on", select("Report on", [[plant, "All machines"], ...subjects], current, (to) => location.assign(to))),
+    field(
+      "Report on",
+      select("Report on", [[plant, "All machines"], ...subjects], current, (to) => location.assign(to)),
+    ),
     field("Period", select("Period", PERIODS, choice.period, set("period"))),
     time("from"),
     time("to"),
@@ -126,7 +143,9 @@ function sheet(report) {
   const period = `${moment(report.from, zone)} to ${moment(report.to, zone)} (${zone})`;
   const name = h("div.name", {}, h("h1", {}, report.machine ?? report.line ?? "All machines"), note(period));
   const machines = machineReports(report);
-  const byMachine = machines.map((one) => row(h("a", { href: route("reports", "machines", one.machine) }, one.machine), one));
+  const byMachine = machines.map((one) =>
+    row(h("a", { href: route("reports", "machines", one.machine) }, one.machine), one),
+  );
   const counts = [
     figure("Processed", count(report.processed)),
     figure("Defective", defective(report)),
@@ -145,9 +164,23 @@ function sheet(report) {
         {},
         panel("use", "Use of time", null, shares(USES_OF_TIME.map((use) => [words(use), seconds[use]]))),
         panel("use", "Time per state", null, shares(longestFirst.map(([state, time]) => [chip(state), time]))),
-        panel("causes", lead ? "Who stopped the line" : "Faults", null, pareto(lead ? causes : (faults ?? []), MOST_LOSSES)),
+        panel(
+          "causes",
+          lead ? "Who stopped the line" : "Faults",
+          null,
+          pareto(lead ? causes : (faults ?? []), MOST_LOSSES),
+        ),
       ),
-    parts.length > 0 && panel("parts", `By ${choice.by}`, null, table(columns(words(choice.by)), parts.map((part) => row(part.label, part)))),
+    parts.length > 0 &&
+      panel(
+        "parts",
+        `By ${choice.by}`,
+        null,
+        table(
+          columns(words(choice.by)),
+          parts.map((part) => row(part.label, part)),
+        ),
+      ),
     machines.length > 0 && panel("parts", "Machines", null, table(columns("Machine"), byMachine)),
   ];
 }
@@ -155,13 +188,29 @@ function sheet(report) {
 /** @param {[label: Child, seconds: number][]} times */
 function shares(times) {
   const total = times.reduce((sum, [, seconds]) => sum + seconds, 0) || 1;
-  const rows = times.map(([label, seconds]) => [label, bar(seconds / total), duration(seconds), percent(seconds / total)]);
+  const rows = times.map(([label, seconds]) => [
+    label,
+    bar(seconds / total),
+    duration(seconds),
+    percent(seconds / total),
+  ]);
   return table(["", "", "Time>", "Share>"], rows);
 }
 
 /** @param {string} first */
 function columns(first) {
-  const titles = ["OEE", "Availability", "Performance", "Quality", "Processed", "Defective", "Failures", "MTBF", "MTTR", "No data"];
+  const titles = [
+    "OEE",
+    "Availability",
+    "Performance",
+    "Quality",
+    "Processed",
+    "Defective",
+    "Failures",
+    "MTBF",
+    "MTTR",
+    "No data",
+  ];
   return [first, ...titles.map((title) => `${title}>`)];
 }
 

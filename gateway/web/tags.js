@@ -65,10 +65,18 @@ function value({ value, type }) {
 /** @param {Tag} tag */
 function write({ name, type, unit }) {
   const text = type === "String16";
-  const input = h("input", { name: "given", autocomplete: "off", ...(!text && { type: "number", step: "any", required: true }) });
+  const input = h("input", {
+    name: "given",
+    autocomplete: "off",
+    ...(!text && { type: "number", step: "any", required: true }),
+  });
   return {
     what: `Write ${name}`,
     fields: [field(unit ? `Value in ${unit}` : "Value", input)],
-    body: (/** @type {Record<string, string>} */ { given }) => ({ command: "write", tag: name, value: text ? given : Number(given) }),
+    body: (/** @type {Record<string, string>} */ { given }) => ({
+      command: "write",
+      tag: name,
+      value: text ? given : Number(given),
+    }),
   };
 }

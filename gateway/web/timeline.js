@@ -45,7 +45,11 @@ function describe({ from, to, machines }) {
   ]);
   const axis = marks(begin, finish).map(([time, label]) => h("span", { style: `left: ${place(time) * 100}%` }, label));
   const seen = new Set(machines.flatMap(({ states }) => states.map(({ state }) => state)));
-  const legend = h("div.legend", {}, [...seen].sort().map((state) => chip(state)));
+  const legend = h(
+    "div.legend",
+    {},
+    [...seen].sort().map((state) => chip(state)),
+  );
   return h("div.timeline", {}, h("div.tracks", {}, rows), h("div.axis", {}, axis), legend);
 }
 

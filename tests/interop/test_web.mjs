@@ -28,7 +28,10 @@ const page = await browser.newPage({ viewport: { width: 1280, height: 800 }, has
 page.setDefaultTimeout(PATIENCE);
 const complaints = [];
 page.on("pageerror", (error) => complaints.push(error.stack));
-page.on("console", (message) => /Content Security Policy|Trusted/.test(message.text()) && complaints.push(message.text()));
+page.on(
+  "console",
+  (message) => /Content Security Policy|Trusted/.test(message.text()) && complaints.push(message.text()),
+);
 page.on("request", (request) => request.url().startsWith(address) || complaints.push(`fetched ${request.url()}`));
 
 const card = (name) => page.locator(`[data-machine="${name}"]`);
@@ -80,7 +83,16 @@ const scenes = {
     assert.equal(await page.locator("main img, main b:text-is('\"open\"')").count(), 0);
     await panel("Tags").getByLabel("Search tags").fill("temp");
     const cells = async () => (await panel("Tags").locator("tbody td").allTextContents()).toSpliced(5, 1);
-    await until(cells, ["40081", "WS_Temp_Product", "4.5", "°C", "good", "1076", "nsu=urn:packgate;s=filler.WS_Temp_Product", ""]);
+    await until(cells, [
+      "40081",
+      "WS_Temp_Product",
+      "4.5",
+      "°C",
+      "good",
+      "1076",
+      "nsu=urn:packgate;s=filler.WS_Temp_Product",
+      "",
+    ]);
     await outside("set", { 40081: 7 });
     await sees(panel("Tags"), "implausible");
     await sees(panel("Link and diagnostics"), "WS_Temp_Product");
@@ -112,7 +124,11 @@ const scenes = {
     await outcome("Unit mode Manual on filler: done");
     await confirm(panel("Tags"), "Write…", { Value: "12" });
     await outcome("Write EX_Offset on filler: done");
-    assert.deepEqual(await outside("writes"), [[5002, 1], [5004, 30], [5010, 12]]);
+    assert.deepEqual(await outside("writes"), [
+      [5002, 1],
+      [5004, 30],
+      [5010, 12],
+    ]);
   },
 
   async paperwork() {
@@ -187,16 +203,28 @@ const scenes = {
     await sees(card("labeller"), "Execute");
     await page.getByLabel("Machine for the fault").selectOption("labeller");
     await press(page, "Cause a fault");
-    await Promise.all([sees(card("labeller"), "Held"), sees(card("filler"), "Blocked"), sees(card("packer"), "Starved")]);
+    await Promise.all([
+      sees(card("labeller"), "Held"),
+      sees(card("filler"), "Blocked"),
+      sees(card("packer"), "Starved"),
+    ]);
     await sees(panel("Top causes of lost time"), "labeller");
     await sees(card("filler"), /OEE\d+\.\d%/);
     await card("filler").tap();
     await confirm(page, "Stop");
     await outcome("Stop on filler: done");
 
-    for (const [width, height] of [[1920, 1080], [1280, 800], [800, 1280]]) {
+    for (const [width, height] of [
+      [1920, 1080],
+      [1280, 800],
+      [800, 1280],
+    ]) {
       await page.setViewportSize({ width, height });
-      for (const [hash, last] of [["#/", ".track"], ["#/machine/filler", ".tags td"], ["#/reports", ".parts td"]]) {
+      for (const [hash, last] of [
+        ["#/", ".track"],
+        ["#/machine/filler", ".tags td"],
+        ["#/reports", ".parts td"],
+      ]) {
         await page.goto(address + hash);
         await page.locator(last).first().waitFor();
         assert.equal(await overflows(), false, `${hash} is wider than ${width}`);
