@@ -8,10 +8,12 @@ use super::vocabulary::{Layout, Vocabulary};
 const SEPARATORS: [u8; 4] = *b",;\t|";
 /// How far down the header is looked for.
 const MAX_TITLE_ROWS: usize = 1000;
-/// As many as a spreadsheet has.
-const MAX_COLUMNS: usize = 16384;
+const MAX_LINE: usize = 64 << 10;
 
 pub(super) fn parse(text: &str, layout: &Layout) -> Result<Loaded, Error> {
+    if let Some(index) = text.lines().position(|line| line.len() > MAX_LINE) {
+        return Err(Place::line(index + 1).note("longer than the limit of 64 KiB for a line of CSV").into());
+    }
     let vocabulary = Vocabulary::new(layout);
     // Counting separators would be misled by a title or by commas in the texts. The right one yields a header.
     let header_line = |separator| {
@@ -22,13 +24,16 @@ pub(super) fn parse(text: &str, layout: &Layout) -> Result<Loaded, Error> {
 
     let mut draft = Draft::default();
     let mut table = Table::new(&vocabulary, &mut draft);
-    for (line, cells) in rows(text, separator) {
+    for (index, (line, cells)) in rows(text, separator).enumerate() {
         if cells.iter().any(|(_, cell)| cell.lines().skip(1).any(|inner| is_row(&vocabulary, inner))) {
             return Err(Place::line(line)
                 .note("a quotation mark is not closed, and swallows the rows after it")
                 .into());
         }
         table.add_row(Place::line(line), cells)?;
+        if index >= MAX_TITLE_ROWS && !table.has_header() {
+            break;
+        }
     }
     draft.finish(&vocabulary)
 }
@@ -44,7 +49,7 @@ fn rows(text: &str, separator: u8) -> impl Iterator<Item = (usize, Cells)> {
             let empty = text.as_bytes()[at.byte() as usize..].iter().take_while(|byte| **byte == b'\n');
             at.line() as usize + empty.count()
         });
-        let cells = row.iter().take(MAX_COLUMNS).enumerate().filter(|(_, cell)| !cell.is_empty());
+        let cells = row.iter().enumerate().filter(|(_, cell)| !cell.is_empty());
         (line, cells.map(|(column, cell)| (column, unquote(cell).to_owned())).collect())
     })
 }

@@ -24,7 +24,7 @@ pub fn check(args: &Args, out: &mut impl Write) -> anyhow::Result<()> {
         writeln!(io::stderr(), "{} data points are written to {}", loaded.places.len(), Plain(output.display()))?;
     }
     if args.json {
-        return Ok(writeln!(out, "{:#}", as_json(&loaded, &warnings))?);
+        return Ok(write_json(out, &loaded, &warnings)?);
     }
     show(out, file, &loaded)?;
     if let Some(spec) = as_machine(file, layout).as_ref().and_then(|config| config.machines.first()) {
@@ -69,7 +69,8 @@ fn doubts(loaded: &Loaded) -> impl Iterator<Item = String> {
     moved.chain(guessed)
 }
 
-fn as_json(loaded: &Loaded, warnings: &[String]) -> serde_json::Value {
+/// One tag a line, so that a large description is never held as one JSON tree.
+fn write_json(out: &mut impl Write, loaded: &Loaded, warnings: &[String]) -> io::Result<()> {
     let description = &loaded.description;
     let texts = |texts: &Texts| texts.iter().collect::<serde_json::Value>();
     let tag = |(point, place): (&DataPoint, &Place)| {
@@ -82,8 +83,11 @@ fn as_json(loaded: &Loaded, warnings: &[String]) -> serde_json::Value {
         })
     };
     let identity = &description.identity;
-    json!({
-        "tags": description.points.iter().zip(&loaded.places).map(tag).collect::<Vec<_>>(),
+    write!(out, "{{\n  \"tags\": [")?;
+    for (index, tag) in description.points.iter().zip(&loaded.places).map(tag).enumerate() {
+        write!(out, "{}\n    {tag}", if index == 0 { "" } else { "," })?;
+    }
+    let rest = json!({
         "lists": description.lists.iter().map(|it| json!({ "number": it.number, "members": it.members })).collect::<Vec<_>>(),
         "machine": {
             "name": identity.name, "manufacturer": identity.manufacturer, "serial": identity.serial,
@@ -93,7 +97,8 @@ fn as_json(loaded: &Loaded, warnings: &[String]) -> serde_json::Value {
         "unused_fields": loaded.unused_fields,
         "skipped": loaded.skipped.iter().map(ToString::to_string).collect::<Vec<_>>(),
         "warnings": warnings,
-    })
+    });
+    writeln!(out, "\n  ],{}", &format!("{rest:#}")[1..])
 }
 
 fn show(out: &mut impl Write, file: &Path, loaded: &Loaded) -> io::Result<()> {

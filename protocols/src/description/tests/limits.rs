@@ -30,6 +30,7 @@ fn what_would_slow_the_parser_is_refused() {
     assert_has(&refusal(format!("<a{}/>", attributes("x", 60_000))), "limit of 256 attributes");
     assert_has(&refusal(format!("<a{}/>", attributes("xmlns:x", 100))), "limit of 32 namespace prefixes");
     assert_has(&refusal(format!("<a>{}</a>", " ".repeat(16 << 20))), "limit of 16 MiB");
+    assert_has(&refusal(",".repeat(70_000)), "limit of 64 KiB");
     let list = format!("<a>{TAG}<List number='60001'>{}</List></a>", "<Member number='1'/>".repeat(4097));
     assert_has(&refusal(list), "limit of 4096 values");
 }
