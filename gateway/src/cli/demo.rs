@@ -26,7 +26,8 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let password = format!("{:016x}", u64::from_le_bytes(auth::random()));
     let user =
         format!("name = {OPERATOR:?}\nrole = \"operator\"\npassword_hash = {:?}", auth::hash_password(&password)?);
-    let text = format!("{}\n[[user]]\n{user}\n\n[simulation]\n{simulation}", with_usable_ports(args.free_ports));
+    let text =
+        format!("{}\n[[user]]\n{user}\n\n[simulation]\n{simulation}", with_usable_ports(CONFIG, args.free_ports));
 
     // The file is real, so that `report`, `doctor`, `write` and `trust` can be tried on the running demo.
     let folder =
@@ -46,9 +47,21 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     super::run::serve(config, greeting).await
 }
 
-/// The built-in configuration, with port 0 in place of each port that cannot be had.
-fn with_usable_ports(all_free: bool) -> String {
-    let addresses = CONFIG.split("listen = \"").skip(1).filter_map(|rest| rest.split('"').next());
+/// The configuration with port 0 in place of each port that cannot be had.
+fn with_usable_ports(config: &str, all_free: bool) -> String {
+    let addresses = config.split("listen = \"").skip(1).filter_map(|rest| rest.split('"').next());
     let unusable = addresses.filter(|address| all_free || TcpListener::bind(address).is_err());
-    unusable.fold(CONFIG.to_owned(), |text, address| text.replace(&format!("{address:?}"), "\"127.0.0.1:0\""))
+    unusable.fold(config.to_owned(), |text, address| text.replace(&format!("{address:?}"), "\"127.0.0.1:0\""))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_port_that_is_taken_gives_way_to_a_free_one() {
+        let taken = TcpListener::bind("127.0.0.1:0").unwrap();
+        let config = format!("listen = \"{}\"", taken.local_addr().unwrap());
+        assert_eq!(with_usable_ports(&config, false), "listen = \"127.0.0.1:0\"");
+    }
 }

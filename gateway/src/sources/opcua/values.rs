@@ -1,0 +1,106 @@
+//! OPC UA values to the gateway's and back.
+
+use opcua::types::{
+    BinaryDecodable, ByteStringBody, ContextOwned, DataValue, EUInformation, ExtensionObject, StatusCode, UAString,
+    Variant, VariantScalarTypeId,
+};
+use packgate_mappings::Bad;
+use packgate_protocols::{DataType, Value};
+
+use super::browse::{Namespaces, PACKML};
+
+const COUNT_ENCODING: u32 = 69;
+const ALARM_ENCODING: u32 = 74;
+
+/// `is_code` marks a stop reason or warning, where no entry at all means that there is none.
+pub fn read(read: &DataValue, data_type: DataType, is_code: bool, namespaces: &Namespaces) -> Result<Value, Bad> {
+    match read.status() {
+        StatusCode::BadWaitingForInitialData => return Err(Bad::Waiting),
+        // Uncertain is what a server says of a last known value.
+        status if !status.is_good() => return Err(Bad::Refused),
+        _ => {}
+    }
+    let number = match read.value.as_ref().unwrap_or(&Variant::Empty) {
+        Variant::String(text) if data_type == DataType::String16 => return self::text(text),
+        Variant::LocalizedText(text) if data_type == DataType::String16 => return self::text(&text.text),
+        _ if data_type == DataType::String16 => return Err(Bad::Unmapped),
+        Variant::Empty => None,
+        Variant::ExtensionObject(object) => structure(object, namespaces)?,
+        // Of counts the first is the primary product, and of warnings the newest.
+        Variant::Array(array) => match array.values.first() {
+            Some(Variant::ExtensionObject(object)) => structure(object, namespaces)?,
+            Some(_) => return Err(Bad::Unmapped),
+            None => None,
+        },
+        scalar => Some(number(scalar).ok_or(Bad::Unmapped)?),
+    };
+    let number = number.or(is_code.then_some(0.0)).ok_or(Bad::Waiting)?;
+    let bits = if data_type == DataType::Real { (number as f32).to_bits() } else { number as i64 as u32 };
+    Value::from_number(data_type, number).map_err(|_| Bad::Implausible(bits))
+}
+
+fn text(text: &UAString) -> Result<Value, Bad> {
+    let too_long = text.as_ref().encode_utf16().count() > Value::MAX_TEXT_UNITS;
+    if too_long { Err(Bad::Unmapped) } else { Ok(Value::text(text.as_ref())) }
+}
+
+fn number(scalar: &Variant) -> Option<f64> {
+    if let Variant::Boolean(flag) = scalar { Some((*flag).into()) } else { scalar.as_f64() }
+}
+
+/// The Count of a PackMLCountDataType, or the ID of a PackMLAlarmDataType.
+///
+/// Only the leading fields are decoded, and here, so that a malformed structure spoils one value and not the session.
+fn structure(object: &ExtensionObject, namespaces: &Namespaces) -> Result<Option<f64>, Bad> {
+    if object.is_null() {
+        return Ok(None);
+    }
+    let decode = || {
+        let (body, context) = (object.inner_as::<ByteStringBody>()?, ContextOwned::default());
+        let (bytes, context) = (&mut body.raw_body().as_ref(), &context.context());
+        let id = i32::decode(bytes, context).ok()?;
+        match namespaces.standard(body.encoding_id())? {
+            (PACKML, ALARM_ENCODING) => Some(id),
+            (PACKML, COUNT_ENCODING) => {
+                UAString::decode(bytes, context).ok()?;
+                EUInformation::decode(bytes, context).ok()?;
+                i32::decode(bytes, context).ok()
+            }
+            _ => None,
+        }
+    };
+    decode().map(|number| Some(number.into())).ok_or(Bad::Unmapped)
+}
+
+/// `value` in the node's own type, if that is known. `None` if the type cannot hold it exactly.
+pub fn written(value: &Value, own_type: Option<VariantScalarTypeId>) -> Option<Variant> {
+    let plain = match value {
+        Value::Unsigned(number) => Variant::from(*number),
+        Value::Signed(number) => Variant::from(*number),
+        Value::Real(number) => Variant::from(*number),
+        Value::Text(text) => return Some(text.as_str().into()),
+    };
+    let Some(own_type) = own_type else { return Some(plain) };
+    Some(plain.cast(own_type)).filter(|cast| number(cast) == value.number())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_value_is_written_only_in_a_type_that_holds_it_exactly() {
+        use VariantScalarTypeId::{Boolean, Double, Int16, UInt32};
+        assert_eq!(written(&Value::Signed(1), Some(Boolean)), Some(true.into()));
+        assert_eq!(written(&Value::Real(1.5), Some(Double)), Some(1.5f64.into()));
+        assert_eq!(written(&Value::Real(7.0), Some(Int16)), Some(7i16.into()));
+        for (value, own_type) in [
+            (Value::Signed(2), Boolean),
+            (Value::Real(1.5), Int16),
+            (Value::Unsigned(40_000), Int16),
+            (Value::Signed(-1), UInt32),
+        ] {
+            assert_eq!(written(&value, Some(own_type)), None, "{value} as {own_type:?}");
+        }
+    }
+}
