@@ -1,41 +1,133 @@
-//! The history in SQLite.
+//! The history in SQLite, and the reports made from it.
+//!
+//! A task turns events and snapshots into batches of rows (`record`), and a thread of its own commits them
+//! (`writer`), so the disk never holds up a machine. Each query opens the file for itself (`query`).
 
-use std::path::Path;
+mod file;
+mod memory;
+mod query;
+mod record;
+mod settings;
+mod store;
+mod summaries;
+mod upkeep;
+mod writer;
+
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
-use crate::config::{Config, Problem};
-use crate::machine::Memory;
+use anyhow::Context as _;
+use packgate_mappings::Sample;
+use parking_lot::Mutex;
+use tokio::sync::{Semaphore, watch};
+use tokio_util::sync::CancellationToken;
+
+pub use self::query::{List, Page, Reader, Refusal, Report, Scope, Selection, StateChange, Table, When, csv};
+use self::record::Recorder;
+pub use self::settings::{ReportSettings, Settings, check};
+use self::writer::{Standing, Writer};
+use crate::clock;
+use crate::config::Config;
+use crate::machine::{Memory, Spec};
 use crate::plant::Plant;
 
-/// `[history]`.
-#[derive(Default, serde::Deserialize)]
-pub struct Settings {}
-
-/// `[report]`.
-#[derive(Default, serde::Deserialize)]
-pub struct ReportSettings {}
-
-pub fn check(_config: &Config, _warnings: &mut Vec<Problem>) -> Result<(), Problem> {
-    Ok(())
-}
+/// How many queries run at once; the others wait.
+const READERS: usize = 4;
+/// How long a query waits for the newest rows to be committed.
+const READ_PATIENCE: Duration = Duration::from_secs(2);
+/// How long a shutdown waits for the disk.
+const CLOSE_PATIENCE: Duration = Duration::from_secs(20);
 
 #[derive(Clone)]
-pub struct History {}
+pub struct History(Arc<Shared>);
+
+struct Shared {
+    path: PathBuf,
+    recorder: Mutex<Recorder>,
+    /// Until recording starts.
+    writer: Mutex<Option<Writer>>,
+    standing: watch::Receiver<Standing>,
+    /// A query is waiting for the next commit.
+    wanted: AtomicBool,
+    readers: Arc<Semaphore>,
+    stop: CancellationToken,
+}
 
 impl History {
     /// The folder exists and is locked.
-    pub fn open(_data_dir: &Path, _config: &Config) -> anyhow::Result<Self> {
-        Ok(Self {})
+    pub fn open(data_dir: &Path, config: &Config) -> anyhow::Result<Self> {
+        let path = data_dir.join(file::NAME);
+        let (writer, memories) = Writer::open(&path, config.history)
+            .with_context(|| format!("cannot use the history {}", path.display()))?;
+        let standing = writer.standing();
+        let recorded = standing.borrow().recorded;
+        Ok(Self(Arc::new(Shared {
+            path,
+            recorder: Mutex::new(Recorder::new(memories, recorded)),
+            writer: Mutex::new(Some(writer)),
+            standing,
+            wanted: AtomicBool::new(false),
+            readers: Arc::new(Semaphore::new(READERS)),
+            stop: CancellationToken::new(),
+        })))
     }
 
     /// What was last stored of a machine: asked at the start, and when a reload adds it.
-    pub fn memory(&self, _machine: &str) -> Option<Memory> {
-        None
+    pub fn memory(&self, machine: &str) -> Option<Memory> {
+        self.0.recorder.lock().memory(machine)
     }
 
     /// Starts recording. Called before the first machine is read.
-    pub fn record(&self, _plant: Arc<Plant>) {}
+    pub fn record(&self, plant: Arc<Plant>) {
+        if let Some(writer) = self.0.writer.lock().take() {
+            record::start(self.0.clone(), writer.start(plant.clone()), plant);
+        }
+    }
 
     /// Stores the rest. Called after the machines have been let go.
-    pub async fn close(&self) {}
+    pub async fn close(&self) {
+        self.0.stop.cancel();
+        let mut standing = self.0.standing.clone();
+        // The channel closes when the writer has ended.
+        if tokio::time::timeout(CLOSE_PATIENCE, standing.wait_for(|_| false)).await.is_err() {
+            tracing::error!("the disk does not answer, so the end of the history is lost");
+        }
+    }
+
+    /// Runs a query off the async threads. Unless the disk is in trouble, it sees everything up to now.
+    pub async fn read<T: Send + 'static>(
+        &self,
+        query: impl FnOnce(&Reader) -> anyhow::Result<T> + Send + 'static,
+    ) -> anyhow::Result<T> {
+        let (now, mut standing) = (file::micros(clock::now()), self.0.standing.clone());
+        self.0.wanted.store(true, Ordering::Relaxed);
+        let fresh = standing.wait_for(|it| it.recorded >= now || it.fault.is_some());
+        drop(tokio::time::timeout(READ_PATIENCE, fresh).await);
+        let (turn, path) = (self.0.readers.clone().acquire_owned().await?, self.0.path.clone());
+        tokio::task::spawn_blocking(move || {
+            let _turn = turn;
+            query(&Reader::new(&file::open_to_read(&path)?)?)
+        })
+        .await?
+    }
+
+    pub async fn state_changes(&self, spec: &Arc<Spec>, page: Page) -> anyhow::Result<Vec<StateChange>> {
+        let spec = spec.clone();
+        self.read(move |reader| reader.state_changes(&spec, page)).await
+    }
+
+    /// One sample for each change of a recorded tag's value or quality.
+    pub async fn values(&self, spec: &Arc<Spec>, tag: usize, page: Page) -> anyhow::Result<Vec<Sample>> {
+        let spec = spec.clone();
+        self.read(move |reader| reader.samples(&spec, tag, page)).await
+    }
+}
+
+/// Runs a query from outside the gateway, which may or may not be running.
+pub fn read<T>(config: &Config, query: impl FnOnce(&Reader) -> anyhow::Result<T>) -> anyhow::Result<T> {
+    let missing = || format!("{}: there is no `data_dir`, so no history is kept", config.path.display());
+    let path = config.data_dir.as_ref().with_context(missing)?.join(file::NAME);
+    query(&Reader::new(&file::open_to_read(&path)?)?)
 }

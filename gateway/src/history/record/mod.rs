@@ -1,0 +1,193 @@
+//! Turns events and snapshots into batches of rows. Nothing here touches the disk.
+
+mod meter;
+mod track;
+
+use std::collections::{HashMap, VecDeque};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, mpsc::Sender};
+use std::time::{Duration, Instant};
+
+use packgate_mappings::report::Micros;
+use tokio::sync::mpsc::Receiver;
+use tokio::time::MissedTickBehavior;
+
+pub use self::meter::LONGEST_SPAN;
+use self::track::{Rows, Track};
+use super::Shared;
+use super::file::micros;
+use super::store::Batch;
+use crate::clock;
+use crate::machine::{Event, EventKind, Memory};
+use crate::plant::{Machines, Plant};
+
+/// How often snapshots are looked at.
+const SAMPLE: Duration = Duration::from_millis(100);
+/// How often a batch is made. With the time to commit it, that stays within a second.
+const COMMIT: Duration = Duration::from_millis(750);
+/// A batch that has waited this long means a disk that is too slow.
+const SLOW: Duration = Duration::from_secs(5);
+/// With this much waiting for the disk, recording pauses.
+const BACKLOG_BYTES: usize = 16 << 20;
+const EVENTS: usize = 16_384;
+/// The name of the fault, and of the queue.
+const PART: &str = "history";
+
+pub struct Recorder {
+    /// Of machines that have not been seen since the start.
+    memories: HashMap<String, Memory>,
+    /// Those of removed machines stay, in case they come back.
+    tracks: HashMap<String, Track>,
+    /// The machines that are being followed; `None` while recording is paused.
+    followed: Option<Arc<Machines>>,
+    rows: Rows,
+    /// The time of the last batch.
+    reached: Micros,
+}
+
+impl Recorder {
+    pub fn new(memories: HashMap<String, Memory>, reached: Micros) -> Self {
+        Self { memories, tracks: HashMap::new(), followed: None, rows: Vec::new(), reached }
+    }
+
+    pub fn memory(&self, machine: &str) -> Option<Memory> {
+        self.tracks.get(machine).map(Track::memory).or_else(|| self.memories.get(machine).cloned())
+    }
+
+    /// Notes the machines, so that their memory is known even if they are removed before anything is recorded.
+    fn meet(&mut self, machines: &Machines) {
+        for machine in machines.all() {
+            match self.tracks.get_mut(&machine.spec.name) {
+                Some(track) => track.replace(machine, &mut self.rows),
+                None => {
+                    let booked = self.memories.remove(&machine.spec.name).unwrap_or_default().production;
+                    self.tracks.insert(machine.spec.name.clone(), Track::new(machine.clone(), booked));
+                }
+            }
+        }
+    }
+
+    /// Takes in events, then the snapshots that follow them. After `missed` events, the snapshots put things right.
+    pub fn sample(&mut self, machines: &Arc<Machines>, events: Vec<Event>, missed: bool) {
+        if missed {
+            self.pause();
+        }
+        let resumed = self.followed.is_none();
+        let reloaded = !self.followed.replace(machines.clone()).is_some_and(|known| Arc::ptr_eq(&known, machines));
+        if reloaded {
+            self.meet(machines);
+        }
+        for event in events {
+            // Once a state is missing, the others cannot be trusted to have lasted.
+            let doubtful = resumed && matches!(event.kind, EventKind::Activity { .. });
+            if let Some(track) = self.tracks.get_mut(&event.machine.name).filter(|_| !doubtful) {
+                track.take(event, &mut self.rows);
+            }
+        }
+        self.tracks.values_mut().for_each(|track| track.sample(&mut self.rows));
+    }
+
+    /// Starts a gap in every machine's data.
+    fn pause(&mut self) {
+        if self.followed.take().is_some() {
+            self.tracks.values_mut().for_each(|track| track.interrupt(&mut self.rows));
+        }
+    }
+
+    /// The counts and each machine's memory come from the same snapshot, so nothing is ever counted twice.
+    pub fn batch(&mut self) -> Batch {
+        self.tracks.values_mut().for_each(|track| track.finish_batch(&mut self.rows));
+        self.reached = micros(clock::now());
+        Batch { time: self.reached, rows: std::mem::take(&mut self.rows) }
+    }
+}
+
+/// The task that feeds the recorder, and hands its batches to the writer.
+struct Task {
+    shared: Arc<Shared>,
+    plant: Arc<Plant>,
+    events: Receiver<Event>,
+    dropped: Arc<AtomicU64>,
+    /// The value of `dropped` when the events were last taken.
+    dropped_before: u64,
+    writer: Sender<Batch>,
+    /// The batches that are not yet in the file: their time, when they were sent, and their size.
+    backlog: VecDeque<(Micros, Instant, usize)>,
+    backlog_bytes: usize,
+    last_batch: Instant,
+}
+
+pub fn start(shared: Arc<Shared>, writer: Sender<Batch>, plant: Arc<Plant>) {
+    let mut task = Task {
+        shared,
+        events: plant.subscribe(PART, EVENTS),
+        dropped: plant.health.dropped.counter(PART),
+        dropped_before: 0,
+        plant,
+        writer,
+        backlog: VecDeque::new(),
+        backlog_bytes: 0,
+        last_batch: Instant::now(),
+    };
+    // Before any machine is read, so that its first state is an event like the others.
+    task.tick(false);
+    tokio::spawn(async move {
+        let (stop, mut ticks) = (task.shared.stop.clone(), tokio::time::interval(SAMPLE));
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        while stop.run_until_cancelled(ticks.tick()).await.is_some() {
+            task.tick(false);
+        }
+        task.tick(true);
+    });
+}
+
+impl Task {
+    fn tick(&mut self, last: bool) {
+        let (recorded, disk_fault) = {
+            let standing = self.shared.standing.borrow();
+            (standing.recorded, standing.fault.clone())
+        };
+        while let Some((_, _, bytes)) = self.backlog.pop_front_if(|(time, ..)| *time <= recorded) {
+            self.backlog_bytes -= bytes;
+        }
+        let events: Vec<_> = std::iter::from_fn(|| self.events.try_recv().ok()).take(EVENTS).collect();
+        let (shared, machines) = (self.shared.clone(), self.plant.machines());
+        let mut recorder = shared.recorder.lock();
+
+        let behind = micros(clock::now()) < recorder.reached;
+        let paused = behind || self.backlog_bytes > BACKLOG_BYTES && !last;
+        let due = if paused {
+            self.dropped.fetch_add(events.len() as u64, Ordering::Relaxed);
+            recorder.pause();
+            recorder.meet(&machines);
+            !recorder.rows.is_empty()
+        } else {
+            let dropped = self.dropped.load(Ordering::Relaxed);
+            recorder.sample(&machines, events, std::mem::replace(&mut self.dropped_before, dropped) != dropped);
+            // A pulse must be known after a crash, so that it is taken back.
+            let urgent = recorder.tracks.values().any(Track::has_new_pulse);
+            shared.wanted.swap(false, Ordering::Relaxed) || last || urgent || self.last_batch.elapsed() >= COMMIT
+        };
+        if due {
+            let batch = recorder.batch();
+            self.last_batch = Instant::now();
+            let bytes = batch.bytes();
+            self.backlog.push_back((batch.time, self.last_batch, bytes));
+            self.backlog_bytes += bytes;
+            // If the writer is gone, the backlog shows it.
+            let _ = self.writer.send(batch);
+        }
+
+        let slow = self.backlog.front().is_some_and(|(_, sent, _)| sent.elapsed() > SLOW);
+        let fault =
+            match disk_fault.or_else(|| slow.then(|| format!("the disk is too slow for {}", shared.path.display()))) {
+                _ if behind => Some(format!(
+                    "the clock is behind the history, which ends at {}; nothing is recorded until then",
+                    humantime::format_rfc3339_seconds(super::file::system_time(recorder.reached))
+                )),
+                Some(fault) if paused => Some(format!("{fault}; nothing is being recorded")),
+                fault => fault,
+            };
+        self.plant.health.set(PART, fault);
+    }
+}

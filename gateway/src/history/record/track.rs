@@ -1,0 +1,223 @@
+//! Follows one machine, and says which rows keep its history true.
+
+use std::sync::Arc;
+
+use packgate_mappings::report::{Micros, SECOND};
+use packgate_mappings::{Activity, Bad, Counts};
+use packgate_protocols::Value;
+
+use super::meter::{Meter, Reading};
+use crate::clock;
+use crate::history::file::micros;
+use crate::history::memory::{Base, Progress};
+use crate::history::store::{Begun, Row};
+use crate::machine::{Event, EventKind, Machine, Memory, Severity, Snapshot, Spec};
+
+/// A state and its fault code are read one after the other, so they may change this far apart.
+const SKEW: Micros = 2 * SECOND;
+
+pub type Rows = Vec<(Arc<Spec>, Row)>;
+
+pub struct Track {
+    machine: Arc<Machine>,
+    /// The last one sampled; `None` after an interruption.
+    snapshot: Option<Arc<Snapshot>>,
+    /// When that was.
+    sampled: Micros,
+    open: Option<Begun>,
+    /// The end of the last interval.
+    closed: Micros,
+    /// The fault that stands, and when it was raised.
+    fault: Option<(i32, Micros)>,
+    meter: Meter,
+    /// The last row of each recorded tag.
+    values: Vec<(Micros, Result<Value, Bad>)>,
+    /// What the stored memory was made from, and the progress stored since.
+    stored: Option<(Base, Option<Progress>)>,
+    /// How many pulses the stored memory has.
+    pulses: usize,
+}
+
+impl Track {
+    /// `booked` are the totals that the history has already counted.
+    pub fn new(machine: Arc<Machine>, booked: Counts) -> Self {
+        Self {
+            machine,
+            snapshot: None,
+            sampled: micros(clock::now()),
+            open: None,
+            closed: 0,
+            fault: None,
+            meter: Meter::new(booked),
+            values: Vec::new(),
+            stored: None,
+            pulses: 0,
+        }
+    }
+
+    pub fn memory(&self) -> Memory {
+        Memory::of(&self.machine.spec, &self.machine.snapshot())
+    }
+
+    fn add(&self, rows: &mut Rows, row: Row) {
+        rows.push((self.machine.spec.clone(), row));
+    }
+
+    /// Goes on with the machine that a reload has put in its place.
+    pub fn replace(&mut self, machine: &Arc<Machine>, rows: &mut Rows) {
+        if !Arc::ptr_eq(&self.machine, machine) {
+            self.interrupt(rows);
+            (self.machine, self.stored) = (machine.clone(), None);
+            self.values.clear();
+        }
+    }
+
+    /// Nothing is known from the last sample until the next.
+    pub fn interrupt(&mut self, rows: &mut Rows) {
+        self.finish_batch(rows);
+        self.snapshot = None;
+        self.switch(self.sampled, None, rows);
+        self.meter.interrupt();
+        for position in 0..self.values.len() {
+            self.value(position, self.sampled, &Err(Bad::Down), rows);
+        }
+    }
+
+    pub fn take(&mut self, Event { time, kind, .. }: Event, rows: &mut Rows) {
+        let time = micros(time);
+        match kind {
+            EventKind::Activity { to, .. } => self.switch(time, to, rows),
+            EventKind::Online | EventKind::Lost(_) => {}
+            EventKind::Raised(severity, alarm)
+            | EventKind::Cleared(severity, alarm)
+            | EventKind::Acknowledged(severity, alarm) => {
+                let fault = (alarm.id, micros(alarm.time));
+                if severity == Severity::Fault && (alarm.active || self.fault == Some(fault)) {
+                    self.show_fault(alarm.active.then_some(fault), time, rows);
+                }
+                let end = (!alarm.active).then_some(time);
+                self.add(rows, Row::Alarm(severity, Box::new(alarm), end));
+            }
+            EventKind::Command(record) => self.add(rows, Row::Command(Box::new(record))),
+            EventKind::Order(order) => self.add(rows, Row::Order(Box::new(order))),
+        }
+    }
+
+    fn switch(&mut self, time: Micros, to: Option<Activity>, rows: &mut Rows) {
+        if self.open.map(|open| open.activity) == to {
+            return;
+        }
+        let time = time.max(self.open.map_or(self.closed, |open| open.start));
+        if let Some(open) = self.open {
+            self.closed = time;
+            self.add(rows, Row::State(open, Some(time)));
+        }
+        self.open = to.map(|activity| Begun { start: time, activity, fault: self.fault.map(|(code, _)| code) });
+        self.open.into_iter().for_each(|open| self.add(rows, Row::State(open, None)));
+    }
+
+    /// An interval has the first fault shown in it, unless that was only left over from the one before.
+    fn show_fault(&mut self, fault: Option<(i32, Micros)>, time: Micros, rows: &mut Rows) {
+        let before = std::mem::replace(&mut self.fault, fault);
+        let Some(open) = self.open else { return };
+        let left_over = before.is_some_and(|(_, raised)| raised < open.start) && time - open.start < SKEW;
+        let changed = Begun { fault: open.fault.filter(|_| !left_over).or(fault.map(|(code, _)| code)), ..open };
+        if changed.fault != open.fault {
+            self.open = Some(changed);
+            self.add(rows, Row::State(changed, None));
+        }
+    }
+
+    pub fn sample(&mut self, rows: &mut Rows) {
+        let snapshot = {
+            // Events are sent under this lock, so the snapshot is no older than any event taken so far.
+            let _published = self.machine.tracker.lock();
+            self.machine.snapshot()
+        };
+        let (now, before) = (micros(clock::now()), self.snapshot.replace(snapshot.clone()));
+        if before.is_none() {
+            self.reconcile(&snapshot, now, rows);
+        }
+        self.sampled = now;
+        if before.as_ref().is_some_and(|before| Arc::ptr_eq(before, &snapshot)) {
+            return;
+        }
+        if snapshot.online && before.as_ref().is_some_and(|before| before.since != snapshot.since) {
+            self.meter.interrupt();
+        }
+        let spec = self.machine.spec.clone();
+        self.meter.take(reading(&spec, &snapshot));
+        self.values.resize(spec.recorded.len(), (0, Err(Bad::Down)));
+        for (position, sample) in spec.recorded.iter().map(|tag| &snapshot.tags[*tag]).enumerate() {
+            let time = if before.is_some() && !sample.is_absent() { micros(sample.time) } else { now };
+            self.value(position, time, &sample.value, rows);
+        }
+    }
+
+    fn value(&mut self, position: usize, time: Micros, value: &Result<Value, Bad>, rows: &mut Rows) {
+        let (last_time, last) = &mut self.values[position];
+        if value != last && *value != Err(Bad::Waiting) {
+            (*last_time, *last) = (time.max(*last_time + 1), value.clone());
+            let row = Row::Sample { tag: self.machine.spec.recorded[position], time: *last_time, value: value.clone() };
+            self.add(rows, row);
+        }
+    }
+
+    /// Takes from a snapshot what events may have failed to tell.
+    fn reconcile(&mut self, snapshot: &Snapshot, now: Micros, rows: &mut Rows) {
+        self.fault = snapshot.alarms.active().first().map(|alarm| (alarm.id, micros(alarm.time)));
+        self.switch(now, Activity::of(&snapshot.status), rows);
+        for (severity, alarms) in [(Severity::Fault, &snapshot.alarms), (Severity::Warning, &snapshot.warnings)] {
+            // A machine shows one code at a time, so each had ended when the next was raised.
+            let mut end = now;
+            for alarm in alarms.active().iter().chain(alarms.history()) {
+                if alarm.active || micros(alarm.acknowledged.unwrap_or(alarm.time)) >= self.sampled {
+                    self.add(rows, Row::Alarm(severity, Box::new(alarm.clone()), (!alarm.active).then_some(end)));
+                }
+                end = micros(alarm.time);
+            }
+            self.add(rows, Row::EndAlarms(severity, alarms.active().iter().map(|alarm| micros(alarm.time)).collect()));
+        }
+        let orders = &snapshot.orders;
+        for order in [&orders.previous, &orders.active, &orders.requested].into_iter().flatten() {
+            self.add(rows, Row::Order(Box::new(order.clone())));
+        }
+    }
+
+    pub fn has_new_pulse(&self) -> bool {
+        self.snapshot.as_ref().is_some_and(|snapshot| snapshot.pulses.len() > self.pulses)
+    }
+
+    /// Adds the counts, and the memory that goes with them.
+    pub fn finish_batch(&mut self, rows: &mut Rows) {
+        let (spec, Some(snapshot)) = (&self.machine.spec, &self.snapshot) else { return };
+        rows.extend(self.meter.drain().map(|span| (spec.clone(), Row::Counts(span))));
+        let time = micros(snapshot.time);
+        if let Some((base, stored)) = &mut self.stored
+            && let Some(progress) = base.progress(snapshot)
+        {
+            if stored.as_ref() != Some(&progress) {
+                rows.push((spec.clone(), Row::Progress(time, stored.insert(progress).clone())));
+            }
+            return;
+        }
+        rows.push((spec.clone(), Row::Memory(time, Box::new(Memory::of(spec, snapshot)))));
+        let base = Base::new(spec, snapshot);
+        let progress = base.progress(snapshot);
+        (self.stored, self.pulses) = (Some((base, progress)), snapshot.pulses.len());
+    }
+}
+
+fn reading(spec: &Spec, snapshot: &Snapshot) -> Reading {
+    let (roles, tags) = (&spec.mapping.roles, &snapshot.tags);
+    let (counters, counting) = (roles.production(tags), roles.items_per_count(tags).is_ok());
+    let read_at = |tag: Option<usize>| {
+        tag.map(|tag| &tags[tag]).filter(|sample| counting && sample.value.is_ok()).map(|sample| micros(sample.time))
+    };
+    Reading {
+        time: micros(snapshot.time),
+        totals: snapshot.totals.production,
+        read_at: [counters.processed, counters.defective, counters.good].map(read_at),
+        design_speed: snapshot.status.design_speed.good(),
+    }
+}

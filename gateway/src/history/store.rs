@@ -1,0 +1,263 @@
+//! The rows that are written, and the SQL that writes them.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use packgate_mappings::report::{CountSpan, MINUTE, Micros};
+use packgate_mappings::{Activity, Bad};
+use packgate_protocols::Value;
+use packgate_protocols::packml::Alarm;
+use rusqlite::types::Value as Sql;
+use rusqlite::{Connection, params};
+
+use super::file::{execute, micros, select};
+use super::memory::Progress;
+use crate::control::{Outcome, Record};
+use crate::machine::{Memory, Order, Severity, Spec};
+
+/// A state interval that has begun.
+#[derive(Debug, Clone, Copy)]
+pub struct Begun {
+    pub start: Micros,
+    pub activity: Activity,
+    pub fault: Option<i32>,
+}
+
+pub enum Row {
+    /// With its end, once it has one.
+    State(Begun, Option<Micros>),
+    Counts(CountSpan),
+    Sample {
+        tag: usize,
+        time: Micros,
+        value: Result<Value, Bad>,
+    },
+    /// With the time by which it had ended, if it has.
+    Alarm(Severity, Box<Alarm>, Option<Micros>),
+    /// Ends the open alarms of this severity, but for those raised at these times.
+    EndAlarms(Severity, Vec<Micros>),
+    Order(Box<Order>),
+    Command(Box<Record>),
+    Memory(Micros, Box<Memory>),
+    Progress(Micros, Progress),
+}
+
+/// Rows that are committed together, and that bring the history up to `time`.
+pub struct Batch {
+    pub time: Micros,
+    pub rows: Vec<(Arc<Spec>, Row)>,
+}
+
+impl Batch {
+    /// About how much memory it takes.
+    pub fn bytes(&self) -> usize {
+        let held = |row: &Row| match row {
+            Row::State(..) | Row::Counts(_) | Row::EndAlarms(..) => 0,
+            Row::Sample { value, .. } => value.as_ref().ok().and_then(Value::as_text).map_or(0, str::len),
+            Row::Alarm(..) | Row::Order(_) | Row::Command(_) => 1000,
+            Row::Memory(_, memory) => 15_000 + 200 * memory.counters.len(),
+            Row::Progress(_, progress) => 8 * progress.rises.len(),
+        };
+        100 + self.rows.iter().map(|entry| size_of_val(entry) + held(&entry.1)).sum::<usize>()
+    }
+}
+
+/// The ids of machines and series. They are only good while no transaction has been rolled back.
+#[derive(Default)]
+pub struct Ids {
+    machines: HashMap<String, i64>,
+    series: HashMap<i64, HashMap<String, i64>>,
+}
+
+impl Ids {
+    fn machine(&mut self, connection: &Connection, name: &str, time: Micros) -> rusqlite::Result<i64> {
+        cached(&mut self.machines, name, || {
+            // No row of a batch is as much older than the batch as this.
+            let first_seen = time - MINUTE;
+            execute(connection, "INSERT OR IGNORE INTO machines VALUES (NULL, ?1, ?2, ?2)", params![name, first_seen])?;
+            connection.query_row("SELECT id FROM machines WHERE name = ?", [name], |row| row.get(0))
+        })
+    }
+
+    fn series(&mut self, connection: &Connection, machine: i64, tag: &str) -> rusqlite::Result<i64> {
+        cached(self.series.entry(machine).or_default(), tag, || {
+            execute(connection, "INSERT OR IGNORE INTO series VALUES (NULL, ?, ?)", params![machine, tag])?;
+            let sql = "SELECT id FROM series WHERE machine = ? AND tag = ?";
+            connection.query_row(sql, params![machine, tag], |row| row.get(0))
+        })
+    }
+}
+
+fn cached(
+    ids: &mut HashMap<String, i64>,
+    name: &str,
+    find: impl FnOnce() -> rusqlite::Result<i64>,
+) -> rusqlite::Result<i64> {
+    match ids.get(name) {
+        Some(id) => Ok(*id),
+        None => find().inspect(|id| _ = ids.insert(name.to_owned(), *id)),
+    }
+}
+
+/// No statement here can break a constraint, so no row can hold up those behind it.
+pub fn write(db: &Connection, ids: &mut Ids, batch: &Batch) -> anyhow::Result<()> {
+    for (spec, row) in &batch.rows {
+        let machine = ids.machine(db, &spec.name, batch.time)?;
+        match row {
+            Row::State(begun, end) => state(db, machine, begun, *end)?,
+            Row::Counts(span) => counts(db, "INSERT INTO new_counts VALUES (?, ?, ?, ?, ?, ?, ?, ?)", machine, span)?,
+            Row::Sample { tag, time, value } => {
+                sample(db, ids.series(db, machine, &spec.point(*tag).name)?, *time, value)?
+            }
+            Row::Alarm(severity, entry, end) => alarm(db, machine, *severity, entry, *end)?,
+            Row::EndAlarms(severity, standing) => execute(
+                db,
+                "UPDATE alarms INDEXED BY open_alarms SET end_time = ? WHERE machine = ? AND end_time IS NULL
+                 AND severity = ? AND start_time NOT IN (SELECT value FROM json_each(?))",
+                params![batch.time, machine, name(*severity), serde_json::to_string(standing)?],
+            )?,
+            Row::Order(entry) => order(db, machine, entry)?,
+            Row::Command(record) => command(db, machine, record)?,
+            Row::Memory(time, memory) => {
+                execute(db, "DELETE FROM progress WHERE machine = ?", [machine])?;
+                let json = serde_json::to_string(memory)?;
+                execute(db, "REPLACE INTO memories VALUES (?, ?, ?)", params![machine, time, json])?
+            }
+            Row::Progress(time, Progress { production, rises }) => execute(
+                db,
+                "REPLACE INTO progress VALUES (?, ?, ?, ?, ?, ?)",
+                params![
+                    machine,
+                    time,
+                    production.processed,
+                    production.defective,
+                    production.good,
+                    serde_json::to_string(rises)?
+                ],
+            )?,
+        };
+    }
+    execute(db, "UPDATE marks SET recorded = ?", [batch.time])?;
+    Ok(())
+}
+
+fn state(db: &Connection, machine: i64, begun: &Begun, end: Option<Micros>) -> rusqlite::Result<usize> {
+    let Begun { start, activity, fault } = *begun;
+    if end == Some(start) {
+        return execute(db, "DELETE FROM states WHERE machine = ? AND start_time = ?", [machine, start]);
+    }
+    let values = params![
+        machine,
+        start,
+        end,
+        activity.state.code(),
+        activity.ws_state.map(|state| state.value()),
+        activity.unit_mode.map(|mode| mode.code()),
+        activity.ws_mode.map(|mode| mode as u32),
+        activity.program.map(|program| program as u32),
+        activity.blocked,
+        activity.starved,
+        fault,
+    ];
+    execute(db, "REPLACE INTO states VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", values)
+}
+
+/// `sql` inserts into one of the two tables of counts.
+pub fn counts(db: &Connection, sql: &str, machine: i64, span: &CountSpan) -> rusqlite::Result<usize> {
+    let CountSpan { period, counts, design_speed, gap } = span;
+    let [processed, defective, good] = counts.each();
+    execute(db, sql, params![machine, period.start, period.end, processed, defective, good, design_speed, gap])
+}
+
+fn sample(db: &Connection, series: i64, time: Micros, value: &Result<Value, Bad>) -> rusqlite::Result<usize> {
+    let stored = match value {
+        Ok(Value::Unsigned(number)) => Sql::from(*number),
+        Ok(Value::Signed(number)) => Sql::from(*number),
+        Ok(Value::Real(number)) => Sql::from(*number),
+        Ok(Value::Text(text)) => Sql::Text(text.to_string()),
+        Err(_) => Sql::Null,
+    };
+    let bad = value.as_ref().err().map(|bad| bad.name());
+    execute(db, "INSERT INTO new_samples VALUES (?, ?, ?, ?)", params![series, time, stored, bad])
+}
+
+fn name(severity: Severity) -> &'static str {
+    match severity {
+        Severity::Fault => "fault",
+        Severity::Warning => "warning",
+    }
+}
+
+fn alarm(
+    db: &Connection,
+    machine: i64,
+    severity: Severity,
+    alarm: &Alarm,
+    end: Option<Micros>,
+) -> rusqlite::Result<usize> {
+    execute(
+        db,
+        "INSERT INTO alarms VALUES (?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO UPDATE SET
+         end_time = coalesce(end_time, excluded.end_time), acknowledged = coalesce(acknowledged, excluded.acknowledged)",
+        params![machine, micros(alarm.time), name(severity), alarm.id, alarm.message, end, alarm.acknowledged.map(micros)],
+    )
+}
+
+fn order(db: &Connection, machine: i64, order: &Order) -> rusqlite::Result<usize> {
+    let values = params![
+        machine,
+        micros(order.created),
+        order.id,
+        order.status.name(),
+        order.product,
+        order.recipe,
+        order.target,
+        order.start.map(micros),
+        order.end.map(micros),
+        order.counts.processed,
+        order.counts.defective,
+        order.counts.good,
+    ];
+    execute(db, "REPLACE INTO orders VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", values)
+}
+
+/// A controller may repeat a forbidden write with every scan, so a refusal that is the same as the last entry,
+/// and comes within a minute of it, is counted there.
+fn command(db: &Connection, machine: i64, record: &Record) -> rusqlite::Result<usize> {
+    use Outcome::{MachineDown, NotAllowed, NotSupported, OutOfRange, WrongState};
+    let Record { time, caller, what, verdict } = record;
+    let (via, outcome) = (caller.via.name(), verdict.outcome.name());
+    let values = params![machine, micros(*time), via, caller.user, caller.origin, what, outcome, verdict.reason];
+    let repeat = "UPDATE commands SET repeats = repeats + 1 WHERE machine = ?1
+                  AND time = (SELECT max(time) FROM commands WHERE machine = ?1) AND time > ?2 - 60000000
+                  AND (via, user, origin, what, outcome, reason) IS (?3, ?4, ?5, ?6, ?7, ?8)";
+    let unsent = matches!(verdict.outcome, NotAllowed | WrongState | NotSupported | OutOfRange | MachineDown);
+    if unsent && execute(db, repeat, values)? > 0 {
+        return Ok(1);
+    }
+    execute(db, "REPLACE INTO commands VALUES (?, ?, ?, ?, ?, ?, ?, ?, 0)", values)
+}
+
+/// Moves the appended rows to their places.
+pub fn file_new_rows(db: &Connection) -> rusqlite::Result<()> {
+    db.execute_batch(
+        "REPLACE INTO counts SELECT * FROM new_counts ORDER BY machine, start_time; DELETE FROM new_counts;
+         REPLACE INTO samples SELECT * FROM new_samples ORDER BY series, time; DELETE FROM new_samples;
+         UPDATE marks SET filed = recorded",
+    )
+}
+
+/// Ends whatever a gateway that was killed has left open, at the time of its last commit.
+pub fn close_leftovers(db: &Connection) -> rusqlite::Result<()> {
+    file_new_rows(db)?;
+    for machine in select(db, "SELECT id FROM machines", [], |row| row.get::<_, i64>(0))? {
+        let sql = "UPDATE states SET end_time = (SELECT recorded FROM marks) WHERE machine = ?1 AND end_time IS NULL
+                   AND start_time = (SELECT max(start_time) FROM states WHERE machine = ?1)";
+        execute(db, sql, [machine])?;
+    }
+    db.execute_batch(
+        "UPDATE commands SET outcome = 'unknown', reason = 'the gateway ended meanwhile' WHERE outcome = 'in_progress';
+         REPLACE INTO samples SELECT id, (SELECT recorded FROM marks), NULL, 'down' FROM series
+         WHERE (SELECT bad IS NOT 'down' FROM samples WHERE series = series.id ORDER BY time DESC LIMIT 1)",
+    )
+}

@@ -1,0 +1,179 @@
+//! Sums over any period, made quick by stored sums of whole hours, days and 16 days.
+//!
+//! The stored sums are only a cache. Where they are missing, or rest on other settings, the same result comes
+//! from the states and counts.
+
+use std::ops::AddAssign;
+
+use packgate_mappings::report::{Flow, HOUR, LossTable, Micros, Origin, Pareto, Period, Tally};
+use rusqlite::{Connection, params};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use sha2::{Digest, Sha256};
+
+use super::Reader;
+use super::file::{execute, floor, length, select};
+use crate::config::Line;
+
+/// Raise this when the logic of reports, or the form of their sums, changes.
+const LOGIC: u32 = 1;
+/// The hours in a stored sum. Each divides the one before it.
+const LEVELS: [i64; 3] = [16 * 24, 24, 1];
+/// The most history that is in memory at once.
+const CHUNK: Micros = 24 * HOUR;
+
+/// Something that has sums.
+pub trait Subject {
+    type Sum: Default + PartialEq + AddAssign + Serialize + DeserializeOwned;
+
+    fn name(&self) -> String;
+    /// The settings that its sums depend on.
+    fn settings(&self) -> impl Serialize;
+    /// The machine before whose first data there is nothing to sum.
+    fn machine(&self) -> &str;
+    fn work_out(&self, reader: &Reader, period: Period) -> anyhow::Result<Self::Sum>;
+}
+
+pub struct MachineSums<'a> {
+    pub name: &'a str,
+    pub losses: &'a LossTable,
+}
+
+impl Subject for MachineSums<'_> {
+    type Sum = Tally;
+
+    fn name(&self) -> String {
+        format!("machine {}", self.name)
+    }
+
+    fn settings(&self) -> impl Serialize {
+        self.losses
+    }
+
+    fn machine(&self) -> &str {
+        self.name
+    }
+
+    fn work_out(&self, reader: &Reader, period: Period) -> anyhow::Result<Tally> {
+        Ok(Tally::of(period, &reader.intervals(self.name, period)?, &reader.spans(self.name, period)?, self.losses))
+    }
+}
+
+/// The causes of a line's stops.
+pub struct LineSums<'a> {
+    line: &'a Line,
+    lead: usize,
+    losses: &'a LossTable,
+}
+
+impl<'a> LineSums<'a> {
+    /// `None` for a line without a lead machine.
+    pub fn new(line: &'a Line, losses: &'a LossTable) -> Option<Self> {
+        let lead = line.machines.iter().position(|name| Some(name) == line.lead.as_ref())?;
+        Some(Self { line, lead, losses })
+    }
+}
+
+impl Subject for LineSums<'_> {
+    type Sum = Pareto<Option<Origin>>;
+
+    fn name(&self) -> String {
+        format!("line {}", self.line.name)
+    }
+
+    fn settings(&self) -> impl Serialize {
+        (&self.line.machines, self.lead, self.line.buffer_delay, self.losses)
+    }
+
+    fn machine(&self) -> &str {
+        &self.line.machines[self.lead]
+    }
+
+    fn work_out(&self, reader: &Reader, period: Period) -> anyhow::Result<Self::Sum> {
+        let Line { machines, buffer_delay, .. } = self.line;
+        let intervals = |machine: usize, period| reader.intervals(&machines[machine], period);
+        let flow = Flow { machines: machines.len(), buffer_delay: length(*buffer_delay), intervals };
+        flow.causes(self.lead, period, self.losses)
+    }
+}
+
+/// A subject's sums in one view of the file.
+pub struct Sums<'a, S> {
+    reader: &'a Reader<'a>,
+    subject: &'a S,
+    basis: String,
+    /// When it can have data.
+    extent: Period,
+    /// Its id, and the time up to which its sums are stored. One that is missing before then is empty.
+    stored: Option<(i64, Micros)>,
+}
+
+impl<'a, S: Subject> Sums<'a, S> {
+    pub fn new(reader: &'a Reader, subject: &'a S) -> anyhow::Result<Self> {
+        let digest = Sha256::digest(serde_json::to_vec(&(LOGIC, LossTable::standard(), subject.settings()))?);
+        let basis = format!("{digest:x}");
+        let sql = "SELECT id, summed FROM subjects WHERE name = ? AND basis = ?";
+        let stored =
+            select(reader.db, sql, params![subject.name(), basis], |row| Ok((row.get(0)?, row.get(1)?)))?.pop();
+        Ok(Self { reader, subject, basis, extent: reader.extent(subject.machine())?, stored })
+    }
+
+    pub fn over(&self, period: Period) -> anyhow::Result<S::Sum> {
+        self.add_up(period, &LEVELS)
+    }
+
+    /// Takes the whole blocks of the first level from the file, and leaves the two ends to the next.
+    fn add_up(&self, period: Period, levels: &[i64]) -> anyhow::Result<S::Sum> {
+        let (period, mut sum) = (period.within(self.extent), S::Sum::default());
+        let (Some((id, summed)), Some((&hours, finer))) = (self.stored, levels.split_first()) else {
+            for start in (period.start..period.end).step_by(CHUNK as usize) {
+                sum += self.subject.work_out(self.reader, Period::new(start, start + CHUNK).within(period))?;
+            }
+            return Ok(sum);
+        };
+        let size = hours * HOUR;
+        let blocks = Period::new(floor(period.start + size - 1, size), floor(period.end.min(summed), size));
+        if blocks.is_empty() {
+            return self.add_up(period, finer);
+        }
+        sum += self.add_up(Period::new(period.start, blocks.start), finer)?;
+        let sql = "SELECT json FROM summaries WHERE subject = ? AND hours = ? AND start_time >= ? AND start_time < ?";
+        for json in select(self.reader.db, sql, [id, hours, blocks.start, blocks.end], |row| row.get::<_, String>(0))? {
+            sum += serde_json::from_str(&json)?;
+        }
+        sum += self.add_up(Period::new(blocks.end, period.end), finer)?;
+        Ok(sum)
+    }
+}
+
+/// Stores the sums of up to a day of hours that can no longer change. Returns whether there were any.
+pub fn extend(reader: &Reader, subject: &impl Subject) -> anyhow::Result<bool> {
+    let (db, mut sums) = (reader.db, Sums::new(reader, subject)?);
+    let start = floor(sums.extent.start, HOUR).max(sums.stored.map_or(0, |(_, summed)| summed));
+    let end = floor(reader.settled().min(sums.extent.end), HOUR).min(start + CHUNK);
+    if end <= start {
+        return Ok(false);
+    }
+    let sql =
+        "INSERT INTO subjects VALUES (NULL, ?1, ?2, ?3) ON CONFLICT DO UPDATE SET basis = ?2, summed = ?3 RETURNING id";
+    let id = db.query_row(sql, params![subject.name(), sums.basis, end], |row| row.get(0))?;
+    if sums.stored.replace((id, end)).is_none() {
+        prune(db, id, Micros::MAX)?;
+    }
+    for reached in (start + HOUR..=end).step_by(HOUR as usize) {
+        for (level, hours) in LEVELS.into_iter().enumerate().rev().filter(|(_, hours)| reached % (hours * HOUR) == 0) {
+            let block = Period::new(reached - hours * HOUR, reached);
+            let sum = sums.add_up(block, &LEVELS[level + 1..])?;
+            if sum != Default::default() {
+                let values = params![id, hours, block.start, serde_json::to_string(&sum)?];
+                execute(db, "REPLACE INTO summaries VALUES (?, ?, ?, ?)", values)?;
+            }
+        }
+    }
+    Ok(true)
+}
+
+pub fn prune(db: &Connection, subject: i64, before: Micros) -> rusqlite::Result<()> {
+    let sql = "DELETE FROM summaries WHERE subject = ? AND hours = ? AND start_time < ?";
+    LEVELS.into_iter().try_for_each(|hours| execute(db, sql, [subject, hours, before]).map(drop))
+}
