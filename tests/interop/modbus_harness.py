@@ -33,7 +33,8 @@ class ModbusMachine:
         return self
 
     def __exit__(self, *_: object) -> None:
-        asyncio.run_coroutine_threadsafe(self._server.shutdown(), self._loop).result(PATIENCE)
+        shutdown = self._server.shutdown()  # type: ignore[no-untyped-call]
+        asyncio.run_coroutine_threadsafe(shutdown, self._loop).result(PATIENCE)
         self._loop.call_soon_threadsafe(self._loop.stop)
 
     def set(self, table: int, address: int, *values: int) -> None:

@@ -42,7 +42,8 @@ pub fn run(args: Args) -> anyhow::Result<()> {
             text = outputs::modbus::export(&config, only.map(|spec| spec.name.as_str()))?.into_bytes();
         }
         Args::Pdaconf { config, machine } => {
-            text = outputs::ws::export(Config::load(&config)?.machine(&machine)?).into_bytes()
+            let config = Config::load(&config)?;
+            text = outputs::ws::export(&config, config.machine(&machine)?).into_bytes();
         }
         Args::Man => man_page(&mut text)?,
         Args::Completions { shell } => {

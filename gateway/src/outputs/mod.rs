@@ -75,7 +75,7 @@ pub fn check(config: &Config, warnings: &mut Vec<Problem>) -> Result<(), Problem
     http::check(config, warnings)?;
     opcua::check(config, warnings)?;
     modbus::check(config, warnings)?;
-    ws::check(config, warnings)
+    ws::check(config)
 }
 
 /// Starts the outputs that have a section of their own.

@@ -97,6 +97,30 @@ fn a_device_that_takes_only_short_reads_is_read_in_parts() {
 }
 
 #[test]
+fn a_busy_device_makes_its_values_bad_but_is_not_searched_for_a_culprit() {
+    let device = Device::new(&[6, 11, 12]);
+    let (_gateway, mut pda) = present(&device, "StateCurrent.address = 0\na.address = 1\nb.address = 2\n");
+    device.script(|request| if request.address > 0 { Answer::Exception(6) } else { Answer::Normal });
+    pda.wait_value(9001, Err(0xdddd));
+    device.script(|_| Answer::Normal);
+    pda.wait_value(9001, Ok(12));
+    assert_eq!(reads(&device, 0), [(3, 0, 1), (3, 1, 2)]);
+}
+
+#[test]
+fn max_gap_0_reads_no_register_that_is_not_bound() {
+    for (max_gap, expected) in
+        [("", &[(3, 0, 1), (3, 1, 3)][..]), ("max_gap = 0\n", &[(3, 0, 1), (3, 1, 1), (3, 3, 1)])]
+    {
+        let device = Device::new(&[6, 11, 12, 13]);
+        let keys = format!("{max_gap}{STATE}registers.a.address = 1\nregisters.b.address = 3\n");
+        let (_gateway, mut client) = start(&format!("{SERVER}{}{keys}", device.section("packer", 1, "10s")));
+        client.wait_value(1002, 13);
+        assert_eq!(reads(&device, 0), expected);
+    }
+}
+
+#[test]
 fn a_late_reply_is_never_credited_to_a_later_request() {
     let device = Device::new(&[6, 11]);
     device.set(HOLDING, 50, &[22]);
@@ -136,6 +160,20 @@ fn a_silent_closing_or_garbling_device_is_down_until_it_answers_again() {
     wait_eq(|| device.connections().1, 1);
 }
 
+#[test]
+fn no_connection_is_left_open_over_1000_reconnects() {
+    let device = Device::new(&[6]);
+    device.script(|_| Answer::Pdu(vec![3, 0]));
+    let eager = "reconnect = \"1ms\"\nreconnect_max = \"1ms\"\n";
+    let section = device.section("packer", 1, "10s");
+    let gateway = Gateway::start(&format!("{SERVER}{section}{STATE}{eager}"));
+    (0..10).for_each(|_| device.wait_for_requests(1, 100));
+    device.script(|_| Answer::Normal);
+    Client::of(&gateway, 1).wait_value(6, 6);
+    assert!(device.connections().0 >= 1000);
+    wait_eq(|| device.connections().1, 1);
+}
+
 /// Two machines behind one address, and a client of each.
 fn neighbours(timeout: &str) -> (Device, Gateway, [Client; 2]) {
     let device = Device::new(&[6]);
@@ -160,8 +198,8 @@ fn machines_behind_one_address_share_its_connection_across_reloads() {
 
 #[test]
 fn a_dead_unit_does_not_take_down_the_others_behind_its_address() {
-    let faults: [fn() -> Answer; 2] = [|| Answer::Exception(0x0b), || Answer::Silence];
-    for fault in faults {
+    for silent in [false, true] {
+        let fault = move || if silent { Answer::Silence } else { Answer::Exception(0x0b) };
         let (device, gateway, [mut packer, mut wrapper]) = neighbours("2s");
         device.script(move |request| if request.unit == 2 { fault() } else { Answer::Normal });
         let tries = || device.requests().iter().filter(|request| request.unit == 2).count();
@@ -174,6 +212,7 @@ fn a_dead_unit_does_not_take_down_the_others_behind_its_address() {
         device.script(|_| Answer::Normal);
         wrapper.wait_value(6, 2);
         assert!(!gateway.log().contains("down machine=\"packer\""));
+        assert_eq!(device.connections().0 > 1, silent, "only a timeout costs the connection");
     }
 }
 

@@ -223,4 +223,5 @@ fn the_exported_description_says_what_the_server_does() {
         assert!(xml.contains(part), "{part} is not in {xml}");
     }
     assert!(!xml.contains("EX_Start"));
+    assert!(!export(&format!("read_only = true\n{config}")).contains("RW"));
 }

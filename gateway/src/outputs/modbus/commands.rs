@@ -154,7 +154,7 @@ impl Client {
         let refuse =
             |verdict| control::refuse(plant, machine, (*caller).clone(), pair.describe(value), verdict).outcome;
         let action = match before {
-            Level::Low(_) if !snapshot.online => Err(machine_down()),
+            Level::Low(_) if !snapshot.online => Err(control::machine_down()),
             Level::Low(since) if since == snapshot.since => pair.action(value),
             _ => {
                 let reason = "this client has not written 0 to the change request since the machine came up";
@@ -167,8 +167,4 @@ impl Client {
             Err(verdict) => Progress::Refused(refuse(verdict)),
         })
     }
-}
-
-fn machine_down() -> Verdict {
-    Verdict::new(Outcome::MachineDown, "the machine is down, so nothing was sent")
 }

@@ -7,13 +7,14 @@ use packgate_protocols::Access;
 use packgate_protocols::description::{Connection, DataPoint, Description, to_xml};
 
 use super::Settings;
-use crate::config::AllowList;
+use crate::config::{AllowList, Config};
 use crate::machine::{Events, Machine, Memory, Spec};
 
 /// Leaves out what the server would never answer, and shows as writable only what it would take.
-pub fn export(spec: &Arc<Spec>) -> String {
+pub fn export(config: &Config, spec: &Arc<Spec>) -> String {
     let server = spec.ws_server.as_ref();
-    let takes_writes = server.is_some_and(|it| it.write_from != AllowList::default()) && !spec.control.read_only;
+    let read_only = config.read_only || spec.control.read_only;
+    let takes_writes = server.is_some_and(|it| it.write_from != AllowList::default()) && !read_only;
     // Before first contact, just those tags are absent that are neither read nor derived.
     let unread = Machine::new(spec.clone(), Events::default(), Memory::default()).snapshot();
     let presented = |(tag, point): (usize, &DataPoint)| {

@@ -47,7 +47,7 @@ impl Settings {
     }
 }
 
-pub fn check(config: &Config, _warnings: &mut Vec<Problem>) -> Result<(), Problem> {
+pub fn check(config: &Config) -> Result<(), Problem> {
     let mut taken = HashMap::new();
     for (position, spec) in config.machines.iter().enumerate() {
         let Some(Settings { listen: Listen(address), .. }) = spec.ws_server else { continue };
