@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 
+import pytest
 from asyncua import ua
 from harness import until
 from opcua_harness import INSECURE, Recorder, anonymous, encrypted, node, reads, subscribe, trust
@@ -79,6 +80,31 @@ async def test_an_encrypted_subscriber_gets_every_change_across_ten_token_renewa
                 break
         assert sum(renewals) >= 10
         assert list(dict.fromkeys(recorder.values[BOTTLES])) == list(range(41169, value + 1))
+    finally:
+        await client.disconnect()
+
+
+@pytest.mark.parametrize("subscriptions", [1, 3])
+async def test_the_first_change_after_a_reconnect_arrives_in_the_same_session(packgate, machine, subscriptions):
+    gateway = packgate(INSECURE + machine.section())
+    await trust(gateway)
+    client = await encrypted(gateway, "viewer")
+    await client.connect(auto_reconnect=True)
+    try:
+        await reads(client, BOTTLES, 41169)
+        recorders = [await subscribe(client, BOTTLES) for _ in range(subscriptions)]
+        session = client.uaclient.protocol.authentication_token
+        for value in (41170, 41171, 41172):
+            # Publish requests are waiting at the server when the connection breaks.
+            await asyncio.sleep(0.3)
+            broken = client.uaclient.protocol
+            broken.transport.abort()
+            await until(lambda broken=broken: client.uaclient.protocol not in (None, broken))
+            await reads(client, BOTTLES, value - 1)
+            await asyncio.sleep(0.3)
+            machine.values[50005] = value
+            await asyncio.gather(*(recorder.sees(BOTTLES, value) for recorder in recorders))
+        assert client.uaclient.protocol.authentication_token == session
     finally:
         await client.disconnect()
 

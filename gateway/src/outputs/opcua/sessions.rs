@@ -8,10 +8,18 @@ use opcua::server::node_manager::RequestContext;
 use opcua::server::{Subscription, SubscriptionCache, SubscriptionState};
 use parking_lot::{Mutex, RwLock};
 
+/// Clients seldom keep more Publish requests waiting than this.
+const MAX_REPEATS: usize = 5;
+
+struct Known {
+    session: Weak<dyn Any + Send + Sync>,
+    channel: u32,
+}
+
 pub struct Sessions {
     cache: Arc<SubscriptionCache>,
     /// Every activated session. The library keeps one for as long as it has subscriptions, even after its timeout.
-    known: RwLock<HashMap<u32, Weak<dyn Any + Send + Sync>>>,
+    known: RwLock<HashMap<u32, Known>>,
     /// The session in which each subscription was last found.
     homes: Mutex<HashMap<u32, u32>>,
 }
@@ -21,9 +29,33 @@ impl Sessions {
         Self { cache, known: RwLock::default(), homes: Mutex::default() }
     }
 
+    /// Notes a session, and whether it has come back on another connection.
     pub fn note(&self, context: &RequestContext) {
-        let session = Arc::downgrade(&context.session);
-        self.known.write().insert(context.session_id, session);
+        let (session, channel) = (Arc::downgrade(&context.session), context.session.read().secure_channel_id());
+        let before = self.known.write().insert(context.session_id, Known { session, channel });
+        if before.is_some_and(|before| before.channel != channel) {
+            self.repeat_values(context.session_id);
+        }
+    }
+
+    /// With several subscriptions the library has room for several dead Publish requests, each of which swallows one
+    /// message. Sending the current values a few times uses them up, so that the client is not left with an old one.
+    fn repeat_values(&self, session: u32) {
+        let Some(all) = self.cache.get_session_subscriptions(session) else { return };
+        let ids = all.lock().subscription_ids();
+        let rounds = if ids.len() > 1 { ids.len().min(MAX_REPEATS) + 1 } else { 0 };
+        for id in ids {
+            let all = all.clone();
+            tokio::spawn(async move {
+                for _ in 0..rounds {
+                    let interval = all.lock().get_mut(id).map(|subscription| {
+                        subscription.set_resend_data();
+                        subscription.publishing_interval()
+                    });
+                    tokio::time::sleep(2 * interval.unwrap_or_default()).await;
+                }
+            });
+        }
     }
 
     fn ids(&self) -> Vec<u32> {
@@ -48,7 +80,7 @@ impl Sessions {
 
     /// Forgets sessions that have ended, and returns the subscriptions that live on.
     pub fn living_subscriptions(&self) -> HashSet<u32> {
-        self.known.write().retain(|_, session| session.strong_count() > 0);
+        self.known.write().retain(|_, known| known.session.strong_count() > 0);
         let mut living = HashSet::new();
         for all in self.ids().into_iter().filter_map(|session| self.cache.get_session_subscriptions(session)) {
             let all = all.lock();
