@@ -151,7 +151,9 @@ async def test_a_machine_is_found_by_type_and_has_every_mandatory_child(packgate
     async with anonymous(packgate(INSECURE + machine.section())) as client:
         wanted = ua.NodeId(number, await client.get_namespace_index(uri))
         folders = await client.nodes.objects.get_children()
-        below = [child for folder in folders for child in await folder.get_children_descriptions(ua.ObjectIds.Organizes)]
+        below = [
+            child for folder in folders for child in await folder.get_children_descriptions(ua.ObjectIds.Organizes)
+        ]
         [found] = [child for child in below if child.TypeDefinition == wanted]
         assert found.BrowseName.Name == "filler"
         missing, checked = await missing_children(client.get_node(found.NodeId))

@@ -42,7 +42,10 @@ async def test_by_default_only_signed_and_encrypted_endpoints_with_a_user_are_of
         assert [token.TokenType for token in endpoint.UserIdentityTokens] == [ua.UserTokenType.UserName]
     assert await status(visit(anonymous(gateway))) == "BadSecurityPolicyRejected"
     await trust(gateway)
-    assert await status(visit(await encrypted(gateway, None))) in ("BadIdentityTokenRejected", "BadIdentityTokenInvalid")
+    assert await status(visit(await encrypted(gateway, None))) in (
+        "BadIdentityTokenRejected",
+        "BadIdentityTokenInvalid",
+    )
     deprecated = await encrypted(gateway, "operator", policy=policies.SecurityPolicyBasic128Rsa15)
     assert await status(visit(deprecated)) == "BadSecurityPolicyRejected"
 

@@ -4,7 +4,7 @@ import asyncio
 
 from asyncua import ua
 from harness import real, until
-from opcua_harness import INSECURE, anonymous, listen, node, read, reads, status, subscribe
+from opcua_harness import INSECURE, Recorder, anonymous, listen, node, read, reads, status, subscribe
 
 STATE = "filler.PackML.Status.StateCurrent"
 ADMIN = "filler.PackML.Admin"
@@ -78,6 +78,20 @@ async def test_a_dead_machine_never_keeps_arriving_as_fresh_and_good(packgate, m
                 for path, value in good.items():
                     await recorder.sees(path, value if on else "BadNoCommunication")
             assert await read(client, BOTTLES) == (41169 if on else "BadNoCommunication")
+
+
+async def test_an_item_that_is_enabled_again_gets_what_changed_meanwhile(packgate, machine):
+    async with anonymous(packgate(INSECURE + machine.section())) as client:
+        await reads(client, BOTTLES, 41169)
+        recorder = Recorder()
+        subscription = await client.create_subscription(50, recorder)
+        await subscription.subscribe_data_change(node(client, BOTTLES))
+        await recorder.sees(BOTTLES, 41169)
+        await subscription.set_monitoring_mode(ua.MonitoringMode.Disabled)
+        machine.values[50005] = 41170
+        await reads(client, BOTTLES, 41170)
+        await subscription.set_monitoring_mode(ua.MonitoringMode.Reporting)
+        await recorder.sees(BOTTLES, 41170)
 
 
 async def test_a_machine_that_is_off_at_the_start_has_no_values(packgate, machine):

@@ -1,5 +1,6 @@
 //! The node manager: answers the services for everything outside the base namespace.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -9,12 +10,12 @@ use opcua::server::address_space::AddressSpace;
 use opcua::server::diagnostics::NamespaceMetadata;
 use opcua::server::node_manager::memory::CoreNodeManager;
 use opcua::server::node_manager::{
-    BrowseNode, BrowsePathItem, MethodCall, MonitoredItemRef, MonitoredItemUpdateRef, NodeManager, NodeManagersRef,
-    ParsedReadValueId, ReadNode, RequestContext, ServerContext, WriteNode,
+    BrowseNode, BrowsePathItem, HistoryNode, MethodCall, MonitoredItemRef, MonitoredItemUpdateRef, NodeManager,
+    NodeManagersRef, ParsedReadValueId, ReadNode, RequestContext, ServerContext, WriteNode,
 };
 use opcua::types::{
-    AttributeId, DataEncoding, DataValue, DateTime, MonitoringMode, NodeClass, NodeId, NumericRange, StatusCode,
-    TimestampsToReturn,
+    AttributeId, DataEncoding, DataValue, DateTime, MonitoringMode, NodeClass, NodeId, NumericRange,
+    ReadRawModifiedDetails, StatusCode, TimestampsToReturn,
 };
 use tokio::sync::Notify;
 
@@ -22,8 +23,8 @@ use super::browse::View;
 use super::door::Peers;
 use super::instance::{Instance, MACHINES, Rights};
 use super::monitor::Monitor;
-use super::values::Reading;
-use super::{actions, events, logins};
+use super::values::{Reading, stamped};
+use super::{actions, events, logins, past};
 use crate::auth::Role;
 use crate::control::{Caller, Via};
 use crate::history::History;
@@ -44,20 +45,12 @@ pub struct Manager {
 
 /// The snapshot that each machine had when a request first asked for it, so that one Read sees one moment.
 #[derive(Default)]
-struct Moment(std::collections::HashMap<usize, (Arc<Machine>, Arc<Snapshot>)>);
+struct Moment(HashMap<usize, (Arc<Machine>, Arc<Snapshot>)>);
 
 impl Moment {
     fn of(&mut self, machine: &Arc<Machine>) -> &Snapshot {
         &self.0.entry(Arc::as_ptr(machine).addr()).or_insert_with(|| (machine.clone(), machine.snapshot())).1
     }
-}
-
-/// Leaves the timestamps that the client asked for.
-pub fn stamped(mut value: DataValue, wanted: TimestampsToReturn, server: DateTime) -> DataValue {
-    use TimestampsToReturn::{Both, Server, Source};
-    value.source_timestamp = value.source_timestamp.filter(|_| matches!(wanted, Source | Both));
-    value.server_timestamp = matches!(wanted, Server | Both).then_some(server);
-    value
 }
 
 impl Manager {
@@ -175,6 +168,24 @@ impl NodeManager for Manager {
                 Ok(value) => request.set_result(stamped(value, timestamps, now)),
                 Err(status) => request.set_error(status),
             }
+        }
+        Ok(())
+    }
+
+    async fn history_read_raw_modified(
+        &self,
+        _: &RequestContext,
+        details: &ReadRawModifiedDetails,
+        requests: &mut [&mut HistoryNode],
+        timestamps: TimestampsToReturn,
+    ) -> Result<(), StatusCode> {
+        for request in requests {
+            let status = match (Instance::find(&self.plant, request.node_id()), &self.history) {
+                (Some(node), Some(history)) => past::read(history, &node, details, timestamps, request).await,
+                (None, _) if !self.stored.node_exists(request.node_id()) => Err(StatusCode::BadNodeIdUnknown),
+                _ => Err(StatusCode::BadHistoryOperationUnsupported),
+            };
+            request.set_status(status.unwrap_or_else(|refusal| refusal));
         }
         Ok(())
     }

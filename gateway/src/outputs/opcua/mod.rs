@@ -9,6 +9,7 @@ mod logins;
 mod manager;
 mod model;
 mod monitor;
+mod past;
 mod server;
 mod sessions;
 mod settings;

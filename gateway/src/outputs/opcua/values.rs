@@ -3,8 +3,8 @@
 use std::time::{Duration, SystemTime};
 
 use opcua::types::{
-    Array, DataValue, DateTime, DynEncodable, ExtensionObject, LocalizedText, NodeId, Range, StatusCode, Variant,
-    VariantScalarTypeId,
+    Array, DataValue, DateTime, DynEncodable, ExtensionObject, LocalizedText, NodeId, Range, StatusCode,
+    TimestampsToReturn, Variant, VariantScalarTypeId,
 };
 use packgate_mappings::{Bad, Sample, Status, WsState};
 use packgate_protocols::packml::{self, AlarmManager, State, TimeManager, Timer, UnitMode, wrap_count};
@@ -51,6 +51,14 @@ impl Reading {
         let status = Some(self.value.as_ref().err().copied().unwrap_or(StatusCode::Good));
         DataValue { value: self.value.ok(), status, source_timestamp: Some(self.time), ..DataValue::null() }
     }
+}
+
+/// Leaves the timestamps that the client asked for.
+pub fn stamped(mut value: DataValue, wanted: TimestampsToReturn, server: DateTime) -> DataValue {
+    use TimestampsToReturn::{Both, Server, Source};
+    value.source_timestamp = value.source_timestamp.filter(|_| matches!(wanted, Source | Both));
+    value.server_timestamp = matches!(wanted, Server | Both).then_some(server);
+    value
 }
 
 pub fn status(bad: Bad) -> StatusCode {

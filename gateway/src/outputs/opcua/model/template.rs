@@ -7,8 +7,8 @@ use opcua::types::{NodeClass, NodeId, QualifiedName, Variant};
 use serde::Deserialize;
 use serde::de::value::{Error, StrDeserializer};
 
-use super::super::values::Source;
 use super::{Line, Namespace, members, named, syntax};
+use crate::outputs::opcua::values::Source;
 
 /// One node of a template.
 #[derive(Debug)]
