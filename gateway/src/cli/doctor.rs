@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context as _, ensure};
+use packgate_protocols::packml::State;
 
 use super::run::stop_signal;
 use crate::config::Config;
@@ -97,7 +98,7 @@ fn show(out: &mut impl Write, machine: &MachineReport) -> io::Result<()> {
     if !machine.online && machine.findings.is_empty() {
         writeln!(out, "  Check `address`, the network, and that the machine is on.")?;
     } else if machine.findings.is_empty() {
-        let idle = machine.state != Some(packgate_protocols::packml::State::Execute);
+        let idle = machine.state != Some(State::Execute);
         writeln!(
             out,
             "  Nothing looks wrong{}.",

@@ -45,6 +45,7 @@ enum Verdict {
 /// All checks of one machine.
 #[derive(Default)]
 struct Checks {
+    connections: u64,
     types: types::Types,
     speed: production::SpeedScale,
     standstill: production::Standstill,
@@ -57,6 +58,10 @@ struct Checks {
 
 impl Checks {
     fn run(&mut self, look: &Look) -> Vec<Verdict> {
+        // A new link may lead to a new PLC program.
+        if std::mem::replace(&mut self.connections, look.stats.connections) != look.stats.connections {
+            (self.types, self.speed) = Default::default();
+        }
         let mut found = self.types.check(look);
         found.extend(self.codes.check(look));
         found.extend([self.speed.check(look), self.pace.check(look), self.timeouts.check(look)].into_iter().flatten());

@@ -1,7 +1,5 @@
 //! What `doctor` is told about the machines, by a running gateway or by its own.
 
-use std::time::Duration;
-
 use packgate_protocols::packml::State;
 use serde::{Deserialize, Serialize};
 
@@ -48,7 +46,7 @@ impl MachineReport {
             address: machine.spec.endpoint.to_string(),
             online: snapshot.online,
             why_down: snapshot.why_down.as_deref().map(str::to_owned),
-            seconds: clock::now().duration_since(snapshot.since).unwrap_or(Duration::ZERO).as_secs(),
+            seconds: clock::now().duration_since(snapshot.since).unwrap_or_default().as_secs(),
             state: snapshot.status.state.good(),
             speed: snapshot.status.current_speed.good(),
             processed: snapshot.status.processed_count.good(),

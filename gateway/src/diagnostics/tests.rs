@@ -78,6 +78,8 @@ fn a_wrong_type_is_found_in_both_directions() {
     assert_eq!(watch_for("", |_| vec![(SPEED, 990)]), fix(under_real, "WS_Cur_Mach_Spd", "Unsigned32"));
     assert_eq!(watch_for("", |_| vec![(40004, 20_000_000)]), fix(under_real, "WS_PU", "Unsigned32"));
     assert_eq!(watch_for("", |t| vec![(40004, (t as i32 / -100) as u32)]), fix(under_real, "WS_PU", "Signed32"));
+    let turns_integer = |t| vec![(SPEED, if t < 100.0 { real(990.0) } else { 990 })];
+    assert_eq!(watch_for("", turns_integer), fix(under_real, "WS_Cur_Mach_Spd", "Unsigned32"));
     let under_integer = "real_under_integer";
     let as_integer = "tags.WS_PU.type = 'Signed32'";
     assert_eq!(watch_for(as_integer, |_| vec![(40004, real(-3.123_456))]), fix(under_integer, "WS_PU", "Real"));

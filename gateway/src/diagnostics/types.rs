@@ -4,6 +4,7 @@ use std::time::{Duration, SystemTime};
 
 use packgate_mappings::{Bad, Sample, catalogue};
 use packgate_protocols::description::DataPoint;
+use packgate_protocols::packml::State;
 use packgate_protocols::{Category, DataType};
 
 use super::{Look, bits, correction};
@@ -26,6 +27,8 @@ pub struct Types {
 
 struct Undecided {
     tag: usize,
+    /// Whether a value has fitted. Only the speed is watched beyond that, and only in Execute, when it does not decay.
+    fitted: bool,
     /// The last odd reading, and how many different ones there have been.
     odd: Option<(SystemTime, u32, u8)>,
 }
@@ -48,13 +51,20 @@ impl Types {
         if !look.snapshot.online || look.elapsed < self.due || spec.protocol == Protocol::Opcua {
             return found;
         }
-        let all = || (0..spec.description.points.len()).map(|tag| Undecided { tag, odd: None }).collect();
+        let all =
+            || (0..spec.description.points.len()).map(|tag| Undecided { tag, fitted: false, odd: None }).collect();
         let undecided = self.undecided.get_or_insert_with(all);
+        let speed = spec.mapping.roles.speed.map(|speed| speed.tag);
+        let executes = look.snapshot.status.state.good() == Some(State::Execute);
         undecided.retain_mut(|it| {
             let (point, sample) = (spec.point(it.tag), &look.snapshot.tags[it.tag]);
             let (bits, needed) = match judge(point, sample) {
                 Reading::Blank => return true,
-                Reading::Fits => return false,
+                Reading::Odd { .. } if it.fitted && !executes => return true,
+                Reading::Fits => {
+                    (it.fitted, it.odd) = (true, None);
+                    return speed == Some(it.tag);
+                }
                 Reading::Odd { bits, needed } => (bits, needed),
             };
             let distinct = it.odd.map_or(1, |(_, last, distinct)| distinct + u8::from(last != bits));

@@ -1,7 +1,7 @@
 use std::time::{Duration, Instant};
 
 use super::{assert_has, not_ws};
-use crate::support::{Answer, Folder, Gateway, Machine};
+use crate::support::{Answer, Folder, Gateway, Machine, fixture};
 
 /// A filler whose `counter` rises by 850 a minute.
 fn producing(counter: u16) -> Machine {
@@ -94,4 +94,19 @@ fn replies_that_keep_coming_late_call_for_a_longer_timeout() {
         if requests % 40 == 0 { Answer::Silence } else { Answer::Normal }
     });
     Gateway::start(&machine.section("late").replace("5s", "500ms")).wait_for_log(r#"Fix: timeout = "2s""#);
+}
+
+#[test]
+fn the_simulators_wrong_values_are_each_diagnosed() {
+    let (folder, scenario) = (std::sync::Arc::new(Folder::new()), fixture("scenarios/wrong-values.toml"));
+    let mut simulate = folder.command(&["simulate", "--listen", "127.0.0.1:0", "--no-faults", "--output", "."]);
+    simulate.arg("--scenario").arg(scenario).args(["blow_moulder", "filler", "labeller", "packer", "palletiser"]);
+    let _line = Gateway::spawn(simulate, folder.clone());
+    let written = std::fs::read_to_string(folder.path().join("packgate.toml")).unwrap();
+    let machines = &written[written.find("[[machine]]").unwrap()..];
+    folder.write("packgate.toml", machines.replace("[[machine]]", "[[machine]]\ntimeout = '20s'"));
+    let gateway = Gateway::start_in(folder);
+    for part in ["stood still at 33558528", "60 times too high", "is the integer", "is the Real", "fits no table"] {
+        gateway.wait_for_log(part);
+    }
 }
