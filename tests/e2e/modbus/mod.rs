@@ -4,6 +4,7 @@ mod client;
 mod commands;
 mod device;
 mod export;
+mod screen;
 mod server;
 mod source;
 mod source_writes;

@@ -8,6 +8,7 @@ use packgate_protocols::DataType;
 
 use super::units::{is_pinned, tag_map, units};
 use crate::config::{AllowList, Config};
+use crate::history::csv::defuse;
 use crate::machine::Spec;
 
 const HEADER: [&str; 13] = [
@@ -48,27 +49,23 @@ pub fn export(config: &Config, only: Option<&str>) -> anyhow::Result<String> {
                 DataType::String16 => ("utf16", String::new()),
             };
             csv.write_record([
-                &*text_cell(&spec.name),
+                &*defuse(&spec.name),
                 &id.to_string(),
                 &slot.span.address.to_string(),
                 &one_based.to_string(),
                 &format!("4{one_based:04}"),
                 &slot.span.count.to_string(),
-                &text_cell(row.name),
+                &defuse(row.name),
                 type_name,
                 &order,
                 if row.writable && !read_only && spec.modbus_unit.is_some() { "RW" } else { "R" },
-                &text_cell(row.unit),
+                &defuse(row.unit),
                 &slot.tag().map(|tag| spec.point(tag).number.to_string()).unwrap_or_default(),
-                &text_cell(&row.note),
+                &defuse(&row.note),
             ])?;
         }
     }
     Ok(String::from_utf8(csv.into_inner()?)?)
-}
-
-fn text_cell(text: &str) -> String {
-    if text.trim_start().starts_with(['=', '+', '-', '@']) { format!("'{text}") } else { text.to_owned() }
 }
 
 /// What differs between a tag and a fixed field.
