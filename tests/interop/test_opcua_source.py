@@ -13,6 +13,7 @@ from asyncua.crypto.cert_gen import setup_self_signed_certificate
 from asyncua.crypto.permission_rules import User, UserRole
 from cryptography.x509.oid import ExtendedKeyUsageOID
 from harness import free_port, real, until
+from opcua_harness import SECURE
 from opcua_machine import new_server, packml_machines, section, ws_read
 from pymodbus.client import AsyncModbusTcpClient
 
@@ -216,14 +217,17 @@ async def test_listed_nodes_are_read_and_written_in_their_own_types(packgate):
 
 
 class Proxy:
-    """Stands between the gateway and a server, and can cut or silence the connections."""
+    """Stands between the gateway and a server, and can cut, hold up or silence the connections."""
 
     def __init__(self, port):
         self.port, self.silent, self.writers = port, False, []
+        self.flowing = asyncio.Event()
+        self.flowing.set()
 
     async def _copy(self, reader, writer):
         with contextlib.suppress(ConnectionError), contextlib.closing(writer):
             while data := await reader.read(65536):
+                await self.flowing.wait()
                 if not self.silent:
                     writer.write(data)
 
@@ -269,6 +273,34 @@ async def test_a_silent_or_cut_link_shows_as_down_and_recovers(packgate):
         assert not service.subscriptions
 
 
+async def test_a_value_that_never_changes_is_good_again_after_it_was_stale(packgate):
+    server, _ = await plain_server()
+    proxy = Proxy(server.endpoint.port)
+    async with server, await asyncio.start_server(proxy.accept, "127.0.0.1", 0) as listener:
+        address = f"127.0.0.1:{listener.sockets[0].getsockname()[1]}"
+        gateway = packgate(section(address, OPEN + NODES).replace("poll =", 'stale_after = "1s"\npoll ='))
+        await shows(gateway, 50005, 41169)
+        proxy.flowing.clear()
+        await shows(gateway, 50005, None)
+        proxy.flowing.set()
+        await shows(gateway, 50005, 41169)
+        assert len(proxy.writers) == 2, "one connection for the endpoints and one for the session, so no reconnect"
+
+
+async def test_a_machine_in_both_models_is_one_machine_and_its_server_must_trust_the_gateway(packgate, tmp_path):
+    simulated = '[simulation]\nfaults = false\n[[machine]]\nname = "filler"\nsimulate = "filler"\ntimeout = "20s"\n'
+    first = packgate(SECURE + simulated, folder=tmp_path / "first")
+    keys = 'server_certificate = "first/data/pki/own/cert.der"\nuser = "operator"\npassword = "secret"\nmethods = true'
+    second = packgate(pinned(section(first.address("opcua"), keys, "filler")))
+    await logs(second, "does it trust")
+    assert first.run("trust", "packgate.toml", str(tmp_path / "data/pki/own/cert.der")).returncode == 0
+    for tag, value in {300: 128, 403: real(600), 10000: 0, 50220: None}.items():
+        await shows(second, tag, value, "filler")
+    async with Controller(second) as controller:
+        assert await controller.request(100, 4) == DONE
+    await shows(second, 300, 16384, "filler")
+
+
 class Doorman:
     def __init__(self):
         self.attempts = []
@@ -292,11 +324,11 @@ async def test_an_encrypted_machine_gets_the_password_only_once_its_certificate_
     (tmp_path / "password.txt").write_bytes(b"s3cret\r\n")
     login = 'user = "gateway"\npassword_file = "password.txt"\n'
 
-    async def run(keys):
+    def run(keys):
         return packgate(section(url(server), keys + NODES))
 
     async def refused(keys, reason):
-        gateway = await run(keys)
+        gateway = run(keys)
         await logs(gateway, reason)
         assert await ws_read(gateway, 300) is None
         await asyncio.to_thread(gateway.stop)
@@ -312,7 +344,7 @@ async def test_an_encrypted_machine_gets_the_password_only_once_its_certificate_
         await refused(trust + 'user = "gateway"\npassword = "guess"\n', "check `user` and `password`")
 
         for keys in [trust, 'server_certificate = "plc.der"\n']:
-            gateway = await run(login + keys)
+            gateway = run(login + keys)
             await shows(gateway, 50005, 41169)
             assert "s3cret" not in gateway.log()
             await asyncio.to_thread(gateway.stop)

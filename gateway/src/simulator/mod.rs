@@ -70,7 +70,8 @@ pub struct Flags {
     /// The same seed gives the same faults at the same simulated times
     #[arg(long, default_value_t = Settings::default().seed)]
     seed: u32,
-    /// Simulated seconds for each real one, from 0.01 to 1000
+    /// Simulated seconds for each real one, from 0.01 to 1000. Counters follow it and speeds do not, so performance
+    /// and OEE are true only at 1
     #[arg(long, value_name = "FACTOR", default_value = "1", value_parser = time_scale)]
     time_scale: TimeScale,
     /// A file that makes machines fail or misbehave at given times

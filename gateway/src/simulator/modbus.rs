@@ -2,6 +2,7 @@
 
 use futures::future::BoxFuture;
 use packgate_protocols::TagNumber;
+use packgate_protocols::modbus::MAX_READ_REGISTERS;
 use packgate_protocols::ws::Status;
 use tokio_modbus::server::Service;
 use tokio_modbus::{ExceptionCode, Request, Response};
@@ -9,8 +10,6 @@ use tokio_modbus::{ExceptionCode, Request, Response};
 use super::line::Machine;
 use super::plc::Plc;
 use super::port::Port;
-
-const MAX_REGISTERS: u16 = 125;
 
 impl Service for Port {
     type Request = Request<'static>;
@@ -46,7 +45,7 @@ fn answer(plc: &mut Plc, machine: &mut Machine, request: Request<'_>) -> Result<
 }
 
 fn read(plc: &Plc, machine: &Machine, start: u16, count: u16) -> Result<Vec<u16>, ExceptionCode> {
-    if !(1..=MAX_REGISTERS).contains(&count) {
+    if !(1..=MAX_READ_REGISTERS).contains(&count) {
         return Err(ExceptionCode::IllegalDataValue);
     }
     let register = |address: usize| {

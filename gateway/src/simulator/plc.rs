@@ -101,12 +101,11 @@ impl Plc {
         let mut real = point.data_type == DataType::Real;
         for active in &self.active {
             match active.effect {
-                Effect::Tag(bent, distortion) if bent == tag => match distortion {
-                    Distortion::OtherType => real = !real,
-                    Distortion::Scale(factor) => number *= factor,
-                    Distortion::Bits(bits) => return Ok(bits),
-                    Distortion::Refused | Distortion::Stuck => return Err(Status::ImplausibleArgument),
-                },
+                Effect::Tag(bent, _) if bent != tag => {}
+                Effect::Tag(_, Distortion::OtherType) => real = !real,
+                Effect::Tag(_, Distortion::Scale(factor)) => number *= factor,
+                Effect::Tag(_, Distortion::Bits(bits)) => return Ok(bits),
+                Effect::Tag(_, Distortion::Refused) => return Err(Status::ImplausibleArgument),
                 _ => {}
             }
         }

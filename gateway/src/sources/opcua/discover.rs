@@ -42,6 +42,13 @@ pub enum Role {
     StateId(Level),
 }
 
+impl Role {
+    /// `None` for the nodes of a state machine.
+    pub fn target(self) -> Option<Target> {
+        if let Self::Value(target) = self { Some(target) } else { None }
+    }
+}
+
 #[derive(Debug, Clone)]
 pub struct Item {
     pub node: NodeId,
@@ -73,13 +80,13 @@ impl Found {
     pub fn replace(&mut self, item: Item, spec: &Spec) {
         let states = [Some(Target::Pack(PackTag::StateCurrent)), spec.mapping.roles.state.map(Target::Point)];
         let is_state = states.into_iter().flatten().any(|target| item.role == Role::Value(target));
-        self.items.retain(|found| found.role != item.role && (!is_state || matches!(found.role, Role::Value(_))));
+        self.items.retain(|found| found.role != item.role && (!is_state || found.role.target().is_some()));
         self.withheld.retain(|(target, _)| item.role != Role::Value(*target));
         self.items.push(item);
     }
 
     pub fn has_state_machine(&self) -> bool {
-        self.items.iter().any(|item| !matches!(item.role, Role::Value(_)))
+        self.items.iter().any(|item| item.role.target().is_none())
     }
 
     fn add(&mut self, node: Option<&NodeId>, role: Role) {

@@ -4,7 +4,7 @@
 //! could combine into a state that never was; so a change in any of them only prompts one Read of all of them. The same
 //! Read, repeated on a quiet link, is the heartbeat.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -23,7 +23,7 @@ use tokio::sync::Notify;
 use super::discover::{Found, RESET_FROM_COMPLETE, Role};
 use super::session::{Connection, NODES_PER_REQUEST, one_each};
 use super::{state, values};
-use crate::machine::{Failure, Feed, Spec};
+use crate::machine::{Failure, Feed, Finding, Spec};
 use crate::sources::{Link, LinkError, Method, Target, WriteError};
 
 /// State machines that contradict each other get this long to finish their transition.
@@ -58,8 +58,8 @@ pub struct OpcUaLink {
     /// The longest that a sound subscription says nothing.
     longest_silence: Duration,
     next_read: Instant,
-    /// Whether the outputs have been given every value once.
-    announced: bool,
+    /// When this link last vouched for its values.
+    confirmed_at: Option<Instant>,
     /// The state at the last Read, if the state machines agreed on one.
     state: Option<State>,
 }
@@ -72,7 +72,7 @@ impl OpcUaLink {
     pub async fn start(connection: Arc<Connection>, found: Found, spec: Arc<Spec>) -> Result<Self, LinkError> {
         // Read before subscribing, so that no notification is older than the value it replaces.
         let values = connection.read(found.items.iter().map(|item| item.node.clone()).collect()).await?;
-        let in_state = |role| if let Role::Value(target) = role { spec.state_reads.contains(&target) } else { true };
+        let in_state = |role: Role| role.target().is_none_or(|target| spec.state_reads.contains(&target));
         let polled = (0..values.len()).filter(|item| in_state(found.items[*item].role)).collect();
         let now = Instant::now();
         let mut link = Self {
@@ -85,7 +85,7 @@ impl OpcUaLink {
             subscribed_at: now,
             longest_silence: Duration::ZERO,
             next_read: now,
-            announced: false,
+            confirmed_at: None,
             state: None,
         };
         link.subscribe().await?;
@@ -103,8 +103,9 @@ impl OpcUaLink {
         });
         self.longest_silence = granted.unwrap_or(timing.poll).saturating_mul(2).saturating_add(timing.timeout);
 
-        let wanted = |role| if let Role::Value(target) = role { self.spec.reads.contains(&target) } else { true };
-        let items: Vec<_> = (0..self.values.len()).filter(|item| wanted(self.found.items[*item].role)).collect();
+        let read: HashSet<_> = self.spec.reads.iter().collect();
+        let wanted = |item: &usize| self.found.items[*item].role.target().is_none_or(|target| read.contains(&target));
+        let items: Vec<_> = (0..self.values.len()).filter(wanted).collect();
         for chunk in items.chunks(NODES_PER_REQUEST) {
             let request = |&item: &usize| {
                 let interval = if self.polled.contains(&item) { timing.state_poll } else { timing.poll };
@@ -152,42 +153,34 @@ impl OpcUaLink {
         }
     }
 
-    /// Hands in everything once, and marks what the machine turns out not to have.
-    fn announce(&mut self, feed: &mut Feed) {
+    /// Hands in every subscribed value, changed or not, and marks what the machine turns out not to have.
+    fn announce(&self, feed: &mut Feed) {
         feed.pace.state = heartbeat(&self.spec);
-        let value = |role| if let Role::Value(target) = role { Some(target) } else { None };
-        let mut present: BTreeSet<_> = self.found.items.iter().filter_map(|item| value(item.role)).collect();
-        let unknown = |item: &usize| self.values[*item].status() == StatusCode::BadNodeIdUnknown;
-        for item in (0..self.values.len()).filter(unknown).map(|item| &self.found.items[item]) {
-            let (tag, evidence) =
-                (value(item.role).map(|it| self.spec.name_of(it)), format!("the server has no node {}", item.node));
-            feed.report(crate::machine::Finding::new(
-                "unknown_node",
-                tag.as_deref(),
-                evidence,
-                "check its entry in `nodes`",
-            ));
-        }
         self.found.withheld.iter().for_each(|(_, finding)| feed.report(finding.clone()));
-        // Write-only nodes and the Command group are known to this link, but not published.
-        present.retain(|target| self.spec.reads.contains(target));
-        self.spec
-            .reads
-            .iter()
-            .filter(|it| !present.contains(it))
-            .for_each(|target| feed.set(*target, Err(Bad::Absent)));
-        let published =
-            |item: &usize| value(self.found.items[*item].role).is_some_and(|target| present.contains(&target));
-        self.hand_in((0..self.values.len()).filter(published), feed);
-        self.announced = true;
+        // Write-only nodes and the Command group are known to this link, but are not among these.
+        let mut missing: HashSet<_> = self.spec.reads.iter().copied().collect();
+        for (item, (found, value)) in self.found.items.iter().zip(&self.values).enumerate() {
+            let Some(target) = found.role.target() else { continue };
+            if value.status() == StatusCode::BadNodeIdUnknown {
+                let (name, evidence) = (self.spec.name_of(target), format!("the server has no node {}", found.node));
+                feed.report(Finding::new("unknown_node", Some(&name), evidence, "check its entry in `nodes`"));
+            }
+            if missing.remove(&target) && !self.polled.contains(&item) {
+                self.hand_in([item], feed);
+            }
+        }
+        missing.into_iter().for_each(|target| feed.set(target, Err(Bad::Absent)));
     }
 
-    /// Reads the polled items. On a machine that has none, the server's own state serves as the sign of life.
+    /// Reads the polled items, and the server's own state as a sign of life.
     async fn read_polled(&mut self) -> Result<(), LinkError> {
         let mut nodes: Vec<_> = self.polled.iter().map(|item| self.found.items[*item].node.clone()).collect();
         nodes.push(VariableId::Server_ServerStatus_State.into());
         let timeout = self.spec.timing.timeout * nodes.len().div_ceil(NODES_PER_REQUEST) as u32;
-        let values = self.connection.within(timeout, self.connection.read(nodes)).await?;
+        let mut values = self.connection.within(timeout, self.connection.read(nodes)).await?;
+        if let Some(Variant::Int32(state @ 1..)) = values.pop().and_then(|state| state.value) {
+            return Err(LinkError::new(Failure::Closed, format!("the server is not running, but in state {state}")));
+        }
         self.polled.iter().zip(values).for_each(|(item, value)| self.values[*item] = value);
         Ok(())
     }
@@ -199,23 +192,22 @@ impl OpcUaLink {
             state::name(of(Role::StateId(level)), of(Role::StateText(level)), &self.found.namespaces)
         });
         let before = std::mem::replace(&mut self.state, resolved.map(|(state, _)| state));
-        let Some((state, substate)) = resolved else {
-            if before.is_none() {
-                feed.set(Target::Pack(PackTag::StateCurrent), Err(Bad::Unmapped));
-            }
-            return before.is_none();
-        };
-        // A substate says more than PackML can, so then the machine counts as one that reports a WS state.
-        let as_ws = substate.zip(self.spec.mapping.roles.state);
-        let packml = if as_ws.is_some() { Err(Bad::Absent) } else { Ok(Value::Signed(state.code())) };
-        feed.set(Target::Pack(PackTag::StateCurrent), packml);
-        if let Some((substate, tag)) = as_ws {
-            feed.set_number(Target::Point(tag), substate.value().into());
+        if resolved.is_none() && before.is_some() {
+            return false;
         }
+        let known = resolved.ok_or(Bad::Unmapped);
+        let mut packml = known.map(|(state, _)| Value::Signed(state.code()));
+        // A substate says more than PackML can, so then the machine counts as one that reports a WS state.
+        if let (Ok((_, Some(substate))), Some(tag)) = (known, self.spec.mapping.roles.state) {
+            feed.set_number(Target::Point(tag), substate.value().into());
+            packml = Err(Bad::Absent);
+        }
+        feed.set(Target::Pack(PackTag::StateCurrent), packml);
         if self.item(Role::StateText(state::Level::Suspended)).is_some() {
-            let (blocked, starved) = substate.map(Decoded::from).map_or((false, false), |it| (it.blocked, it.starved));
-            feed.set_number(Target::Pack(PackTag::Blocked), blocked.into());
-            feed.set_number(Target::Pack(PackTag::Starved), starved.into());
+            let waits = known.map(|(_, substate)| substate.map(Decoded::from));
+            let flag = |of: fn(Decoded) -> bool| waits.map(|waits| Value::Signed(waits.is_some_and(of).into()));
+            feed.set(Target::Pack(PackTag::Blocked), flag(|it| it.blocked));
+            feed.set(Target::Pack(PackTag::Starved), flag(|it| it.starved));
         }
         true
     }
@@ -281,8 +273,11 @@ impl Link for OpcUaLink {
         if silence > self.longest_silence {
             return Err(LinkError::new(Failure::Timeout, "the subscription has fallen silent"));
         }
-        if !self.announced {
+        // After a pause, the values may have been declared stale, and one that never changes would stay so.
+        let short_pause = self.spec.timing.stale_after(heartbeat(&self.spec)).mul_f64(0.9);
+        if self.confirmed_at.replace(Instant::now()).is_none_or(|before| before.elapsed() > short_pause) && read {
             self.announce(feed);
+            self.state = None;
         }
         for (item, value) in changes.into_iter().filter(|(item, _)| !self.polled.contains(item)) {
             self.values[item] = value;

@@ -66,9 +66,7 @@ pub fn prepare(
         // A tag of the user's that has taken a standard number keeps it.
         standard.chain(paired).chain([catalogue::STATE]).for_each(|number| drop(points.standard(number)));
         reads = (0..points.all().len()).map(Target::Point).collect();
-        if section.rules.is_empty() {
-            reads.extend(Reported::TAGS.map(Target::Pack));
-        }
+        reads.extend(Reported::TAGS.map(Target::Pack));
     }
     let command = |(target, _): &(Target, _)| if let Target::Pack(tag) = target { Some(*tag) } else { None };
     let tags = listed.iter().filter_map(command).filter(|tag| tag.is_command()).collect();
