@@ -22,6 +22,7 @@ export function percent(ratio) {
 /** @param {Amount} seconds */
 export function duration(seconds) {
   if (typeof seconds !== "number") return UNKNOWN;
+  if (seconds > 0 && seconds < 0.5) return "< 1 s";
   const whole = Math.max(0, Math.round(seconds));
   const [hours, minutes] = [Math.floor(whole / 3600), Math.floor(whole / 60) % 60];
   if (hours >= 100) return `${count(hours)} h`;

@@ -50,19 +50,22 @@ export function reportView(path) {
     const period = periodQuery(gateway);
     const query = { ...period, by: choice.by };
     report.follow(JSON.stringify([subject, choice]), url([...subject, "report"], query), 15_000);
-    /** @type {(name: string, query: object) => Child} */
-    const download = (name, query) =>
+    /** @type {(name: string, last: string, query: object) => Child} */
+    const download = (name, last, query) =>
       h(
         "a.button",
-        { href: url([...subject, name], { ...query, format: "csv" }), download: true },
+        { href: url([...subject, last], { ...query, format: "csv" }), download: true },
         `${words(name)} CSV`,
       );
     const lists = subject[0] === "machines" ? ["states", "alarms", "orders", "commands"] : [];
     const downloads = h(
       "div.tools",
       {},
-      download("report", query),
-      lists.map((name) => download(name, period)),
+      download("report", "report", query),
+      (subject[0] === "machines" ? ["faults"] : ["faults", "causes"]).map((table) =>
+        download(table, "report", { ...period, table }),
+      ),
+      lists.map((name) => download(name, name, period)),
     );
     return [
       h("div.filters", {}, choosers(gateway, machines, subject), downloads),
@@ -157,7 +160,8 @@ function sheet(report) {
   const longestFirst = Object.entries(states ?? {}).sort(([, a], [, b]) => b - a);
   return [
     h("div.heading", {}, name),
-    seconds && h("div.panel.totals", {}, h("dl.figures", {}, headline(report), counts), remarks.map(note)),
+    seconds &&
+      h("div.panel.totals", {}, h("dl.figures", {}, headline(report), counts), h("div", {}, remarks.map(note))),
     seconds &&
       h(
         "div.thirds",

@@ -35,7 +35,7 @@ function describe({ from, to, machines }) {
     const width = place(Date.parse(end)) - left;
     const name = ws_state && ws_state !== state ? `${state} (${words(ws_state)})` : words(state);
     const title = `${name}, ${clock(start)} to ${clock(end)}, ${between(start, end)}`;
-    const label = width > 2 * ROOM_FOR_NAME ? name : words(state);
+    const label = width > 2 * ROOM_FOR_NAME && state !== "Execute" ? name : words(state);
     const props = { "data-state": state, title, style: `left: ${left * 100}%; width: ${width * 100}%` };
     return h("div", props, width > ROOM_FOR_SYMBOL && symbol(state), width > ROOM_FOR_NAME && label);
   };
@@ -50,7 +50,13 @@ function describe({ from, to, machines }) {
     {},
     [...seen].sort().map((state) => chip(state)),
   );
-  return h("div.timeline", {}, h("div.tracks", {}, rows), h("div.axis", {}, axis), legend);
+  return h(
+    "div.timeline",
+    {},
+    h("div.tracks", { style: `--rows: ${machines.length}` }, rows),
+    h("div.axis", {}, axis),
+    legend,
+  );
 }
 
 /**

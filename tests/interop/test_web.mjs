@@ -93,9 +93,9 @@ const scenes = {
       "nsu=urn:packgate;s=filler.WS_Temp_Product",
       "",
     ]);
-    await outside("set", { 40081: 7 });
+    await outside("set", { 40081: 7, 300: 1024 + 2 ** 30 });
     await sees(panel("Tags"), "implausible");
-    await sees(panel("Link and diagnostics"), "WS_Temp_Product");
+    await sees(panel("Link and diagnostics"), "WS_Cur_State");
   },
 
   async command() {

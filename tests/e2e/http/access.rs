@@ -26,13 +26,14 @@ fn acting_needs_an_operator() {
     assert_eq!(gateway.http().post(&format!("{FILLER}/orders"), &json!({"id": "1"})).status, 401);
     assert_eq!(gateway.http().post(&format!("{FILLER}/fault"), &json!({})).status, 401);
     assert_eq!(machine.writes(), []);
-    assert_eq!(stop(session(&gateway, "operator")), 202);
+    assert_eq!(stop(session(&gateway, "operator").header("Authorization", "Bearer of-a-proxy")), 202);
 }
 
 #[test]
 fn login_to_view_closes_everything_but_the_empty_page_and_the_bare_health() {
-    let (_machine, gateway) = start("login_to_view = true");
-    for path in ["/metrics", "/api/v1/gateway", "/api/v1/machines", FILLER] {
+    let machine = Machine::filler();
+    let gateway = Gateway::start(&format!("data_dir = \"data\"\n{}", config(&machine, "login_to_view = true")));
+    for path in ["/metrics", "/api/v1/gateway", "/api/v1/machines", FILLER, "/api/v1/report"] {
         assert_eq!(gateway.http().get(path).status, 401, "{path}");
         assert_eq!(gateway.http().login("viewer", "secret").get(path).status, 200, "{path}");
     }

@@ -1,10 +1,13 @@
 //! The routes that act on a machine, through the control gate.
 
+use std::sync::Arc;
+
 use axum::body::Bytes;
 use axum::extract::rejection::QueryRejection;
 use axum::extract::{Path, Query, State};
 use axum::http::StatusCode;
-use axum::{Extension, Json};
+use axum::routing::post;
+use axum::{Extension, Json, Router};
 use packgate_protocols::TagNumber;
 use packgate_protocols::packml::ResetScope;
 use serde::Deserialize;
@@ -14,13 +17,14 @@ use super::error::ApiError;
 use super::visitor::Visitor;
 use crate::config::{NumberOrText, no_such};
 use crate::control::{self, Action, Given, Outcome, Verdict};
-use crate::machine::{Endpoint, Spec};
+use crate::machine::{Endpoint, Machine, Spec};
 
 type Answer = Result<(StatusCode, Json<Verdict>), ApiError>;
+type Parse = fn(&Spec, &[u8]) -> Result<Action, String>;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Options {
+struct Options {
     /// Answer when the machine has arrived, not when it has taken the command.
     #[serde(default)]
     wait: bool,
@@ -69,57 +73,48 @@ fn parse_command(spec: &Spec, body: &[u8]) -> Result<Action, String> {
     })
 }
 
-pub async fn command(
-    State(app): State<App>,
-    Extension(visitor): Extension<Visitor>,
-    Path(name): Path<String>,
-    options: Result<Query<Options>, QueryRejection>,
-    body: Bytes,
-) -> Answer {
-    act(&app, &visitor, &name, options?.0, &body, parse_command).await
+fn parse_order(_: &Spec, body: &[u8]) -> Result<Action, String> {
+    serde_json::from_slice(body).map(Action::Order).map_err(|error| error.to_string())
 }
 
-pub async fn order(
-    State(app): State<App>,
-    Extension(visitor): Extension<Visitor>,
-    Path(name): Path<String>,
-    options: Result<Query<Options>, QueryRejection>,
-    body: Bytes,
-) -> Answer {
-    let parse = |_: &Spec, body: &[u8]| serde_json::from_slice(body).map(Action::Order).map_err(|it| it.to_string());
-    act(&app, &visitor, &name, options?.0, &body, parse).await
+/// These leave the question of rights to the control gate, which logs its refusals.
+pub fn routes() -> Router<App> {
+    let route = |parse| post(move |app, visitor, name, options, body| act(app, visitor, name, options, body, parse));
+    Router::new()
+        .route("/api/v1/machines/{name}/commands", route(parse_command as Parse))
+        .route("/api/v1/machines/{name}/orders", route(parse_order))
+        .route("/api/v1/machines/{name}/fault", post(fault))
 }
 
 async fn act(
-    app: &App,
-    visitor: &Visitor,
-    name: &str,
-    options: Options,
-    body: &[u8],
-    parse: fn(&Spec, &[u8]) -> Result<Action, String>,
+    State(app): State<App>,
+    Extension(visitor): Extension<Visitor>,
+    Path(name): Path<String>,
+    options: Result<Query<Options>, QueryRejection>,
+    body: Bytes,
+    parse: Parse,
 ) -> Answer {
-    // Whoever may not look learns no names from the difference between 401 and 404.
-    let machine = app.machine(name).map_err(|unknown| visitor.require_view().err().unwrap_or(unknown))?;
+    let (machine, Query(options)) = (addressed(&app, &visitor, &name)?, options?);
     let plant = &app.context.plant;
-    let (verdict, malformed) = match parse(&machine.spec, body) {
+    let (verdict, malformed) = match parse(&machine.spec, &body) {
         Ok(action) => {
             let mut ticket = control::submit(plant, &machine, visitor.caller(), action);
             (if options.wait { ticket.finished().await } else { ticket.taken().await }, false)
         }
         Err(reason) => {
-            let (what, verdict) = (String::from_utf8_lossy(body).into(), Verdict::new(Outcome::OutOfRange, reason));
+            let (what, verdict) = (String::from_utf8_lossy(&body).into(), Verdict::new(Outcome::OutOfRange, reason));
             (control::refuse(plant, &machine, visitor.caller(), what, verdict), true)
         }
     };
-    Ok(match respond(visitor, verdict) {
+    Ok(match respond(&visitor, verdict) {
         (StatusCode::UNPROCESSABLE_ENTITY, verdict) if malformed => (StatusCode::BAD_REQUEST, verdict),
         response => response,
     })
 }
 
 /// Makes a simulated machine fail. No real machine can be reached this way, so it is no matter for the gate.
-pub async fn fault(State(app): State<App>, Extension(visitor): Extension<Visitor>, Path(name): Path<String>) -> Answer {
-    let machine = app.machine(&name)?;
+async fn fault(State(app): State<App>, Extension(visitor): Extension<Visitor>, Path(name): Path<String>) -> Answer {
+    let machine = addressed(&app, &visitor, &name)?;
     let verdict = match (&machine.spec.endpoint, &app.context.simulator) {
         _ if !visitor.caller().permitted => Verdict::new(Outcome::NotAllowed, "this needs an operator"),
         (Endpoint::Simulated(name), Some(simulator)) if simulator.cause_fault(name) => Verdict::done(),
@@ -128,6 +123,11 @@ pub async fn fault(State(app): State<App>, Extension(visitor): Extension<Visitor
     };
     tracing::info!(machine = name, user = visitor.user, outcome = verdict.outcome.name(), "simulated fault");
     Ok(respond(&visitor, verdict))
+}
+
+/// Whoever may not look learns no names from the difference between 401 and 404.
+fn addressed(app: &App, visitor: &Visitor, name: &str) -> Result<Arc<Machine>, ApiError> {
+    app.machine(name).map_err(|unknown| visitor.require_view().err().unwrap_or(unknown))
 }
 
 fn respond(visitor: &Visitor, verdict: Verdict) -> (StatusCode, Json<Verdict>) {

@@ -116,20 +116,15 @@ fn routes(app: App, hosts: Hosts) -> Router {
         .route("/api/v1/gateway", get(status::gateway))
         .route("/api/v1/machines", get(machines::list))
         .route("/api/v1/machines/{name}", get(machines::one))
-        .route("/api/v1/machines/{name}/fault", post(commands::fault))
         .merge(records::routes())
         .route_layer(from_fn(visitor::require_view));
-    // These leave the question of rights to the control gate, which logs its refusals.
-    let acting = Router::new()
-        .route("/api/v1/machines/{name}/commands", post(commands::command))
-        .route("/api/v1/machines/{name}/orders", post(commands::order));
     Router::new()
         .route("/", get(page::index))
         .route("/assets/{name}", get(page::asset))
         .route("/healthz", get(status::health))
         .route("/api/v1/session", post(visitor::log_in).delete(visitor::log_out))
         .merge(viewing)
-        .merge(acting)
+        .merge(commands::routes())
         .fallback(async || ApiError::not_found("there is no such route"))
         .method_not_allowed_fallback(async || {
             ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "this route does not take this method")

@@ -105,9 +105,14 @@ impl Sessions {
     }
 }
 
-async fn basic_login(app: &App, authorization: &HeaderValue, peer: IpAddr) -> Option<(String, Role)> {
-    let (scheme, encoded) = authorization.to_str().ok()?.split_once(' ')?;
-    let decoded = STANDARD.decode(encoded.trim()).ok().filter(|_| scheme.eq_ignore_ascii_case("basic"))?;
+/// Other schemes are not for the gateway: a proxy in front of it may pass its own token on.
+fn basic_credentials(headers: &HeaderMap) -> Option<&str> {
+    let (scheme, encoded) = headers.get(header::AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
+    scheme.eq_ignore_ascii_case("basic").then_some(encoded.trim())
+}
+
+async fn basic_login(app: &App, encoded: &str, peer: IpAddr) -> Option<(String, Role)> {
+    let decoded = STANDARD.decode(encoded).ok()?;
     // Some clients encode in ISO-8859-1.
     let decoded =
         String::from_utf8(decoded).unwrap_or_else(|error| error.into_bytes().into_iter().map(char::from).collect());
@@ -123,8 +128,8 @@ pub async fn identify(
     next: Next,
 ) -> Response {
     let (peer, config, headers) = (peer.ip(), app.context.plant.config(), request.headers());
-    let login = match headers.get(header::AUTHORIZATION) {
-        Some(authorization) => basic_login(&app, authorization, peer).await.ok_or(Some(WRONG_LOGIN)),
+    let login = match basic_credentials(headers) {
+        Some(encoded) => basic_login(&app, encoded, peer).await.ok_or(Some(WRONG_LOGIN)),
         None => app.sessions.resume(headers, &config.users).ok_or(None),
     };
     let visitor = match login {
