@@ -58,7 +58,7 @@ async function poll() {
   if (own !== round) return;
   timer = setTimeout(poll, TICK);
   failure = [about, live].find((result) => result.status === "rejected")?.reason;
-  if (about.status === "fulfilled") {
+  if (about.status === "fulfilled" && !isLost()) {
     // A panel on a wall is never reloaded by anyone, and an upgrade brings a new page.
     if (gateway && gateway.version !== about.value.version) location.reload();
     gateway = about.value;

@@ -7,6 +7,8 @@ import { UNKNOWN, brief, count, duration, moment, words } from "./format.js";
 import { bar, field, figure, note, panel, table } from "./parts.js";
 import { chip } from "./state.js";
 
+const NOT_KNOWN = "Not known while the machine is down.";
+
 /**
  * @param {Detail} machine
  * @param {Offer} offer
@@ -36,7 +38,7 @@ export function orderPanel({ control, orders, online }, offer) {
     "Orders",
     control.orders && request,
     orders.requested && order(`Request (${words(orders.requested.status).toLowerCase()})`, orders.requested),
-    orders.active ? order("Current", orders.active) : note("No current order."),
+    orders.active ? order("Current", orders.active) : note(online ? "No current order." : NOT_KNOWN),
     orders.previous && order("Previous", orders.previous),
   );
 }
@@ -70,7 +72,7 @@ function order(role, { id, recipe, product, target, start, end, produced, good, 
  * @param {Detail} machine
  * @param {Offer} offer
  */
-export function alarmPanel({ alarms }, offer) {
+export function alarmPanel({ alarms, online }, offer) {
   const row = (/** @type {Alarm} */ { severity, code, text, raised, active, acknowledged }) => {
     const standing = active === null ? "Unknown" : active ? "Active" : "Past";
     const action = { what: `Acknowledge ${severity} ${code}`, body: { command: "acknowledge", code }, moves: false };
@@ -89,7 +91,7 @@ export function alarmPanel({ alarms }, offer) {
       alarms.some((alarm) => !alarm.acknowledged),
       all,
     ),
-    alarms.length > 0 ? table(["Status", "Alarm", ">"], alarms.map(row)) : note("No alarms."),
+    alarms.length > 0 ? table(["Status", "Alarm", ">"], alarms.map(row)) : note(online ? "No alarms." : NOT_KNOWN),
   );
 }
 

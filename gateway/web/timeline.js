@@ -10,8 +10,8 @@ import { chip, symbol } from "./state.js";
 /** Seconds between the marks of the axis. */
 const STEPS = [5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 14_400, 21_600];
 const MOST_MARKS = 7;
-/** The share of the axis from which a stretch has room for its symbol, and for its name too. */
-const [ROOM_FOR_SYMBOL, ROOM_FOR_NAME] = [0.025, 0.12];
+/** The share of the axis from which a stretch has room for its symbol and its name, and a mark for its time. */
+const [ROOM_FOR_SYMBOL, ROOM_FOR_NAME, ROOM_FOR_TIME] = [0.025, 0.12, 0.08];
 
 /**
  * Thousands of stretches need not be described again each second.
@@ -36,14 +36,17 @@ function describe({ from, to, machines }) {
     const name = ws_state && ws_state !== state ? `${state} (${words(ws_state)})` : words(state);
     const title = `${name}, ${clock(start)} to ${clock(end)}, ${between(start, end)}`;
     const label = width > 2 * ROOM_FOR_NAME && state !== "Execute" ? name : words(state);
-    const props = { "data-state": state, title, style: `left: ${left * 100}%; width: ${width * 100}%` };
+    // The extra pixel closes the gaps that rounding would leave.
+    const props = { "data-state": state, title, style: `left: ${left * 100}%; width: calc(${width * 100}% + 1px)` };
     return h("div", props, width > ROOM_FOR_SYMBOL && symbol(state), width > ROOM_FOR_NAME && label);
   };
   const rows = machines.flatMap(({ machine, states }) => [
     h("a", { href: route("machine", machine) }, machine),
     h("div.track", {}, states.map(stretch)),
   ]);
-  const axis = marks(begin, finish).map(([time, label]) => h("span", { style: `left: ${place(time) * 100}%` }, label));
+  const axis = marks(begin, finish)
+    .filter(([time]) => place(time) < 1 - ROOM_FOR_TIME)
+    .map(([time, label]) => h("span", { style: `left: ${place(time) * 100}%` }, label));
   const seen = new Set(machines.flatMap(({ states }) => states.map(({ state }) => state)));
   const legend = h(
     "div.legend",

@@ -78,7 +78,7 @@ def test_a_dashboard_passes_through_grafanas_model_unchanged(path):
 @pytest.fixture
 def scraping(packgate, tmp_path):
     """Asks a Prometheus that runs the shipped configuration, sped up, against the demo."""
-    demo = packgate(args=["demo", "--free-ports", "--time-scale", "5"])
+    demo = packgate(args=["demo", "--free-ports"])
     folder, address = shutil.copytree(RULES, tmp_path / "prometheus"), f"127.0.0.1:{free_port()}"
     config = (folder / "prometheus.yml").read_text().replace("127.0.0.1:9850", f"127.0.0.1:{demo.port('web')}")
     (folder / "prometheus.yml").write_text(config.replace("15s", "2s"))
@@ -132,6 +132,8 @@ def test_every_panel_and_recording_rule_gets_data_from_a_prometheus_that_scrapes
         wait_for(lambda query=query: has_data(*query), f"data from {query[0]}")
 
     # The dashboards name each state's number as the gateway does.
-    names = json.loads(DASHBOARDS[1].read_text())["panels"][0]["fieldConfig"]["defaults"]["mappings"][0]["options"]
+    names = json.loads(DASHBOARDS[0].with_name("line.json").read_text())["panels"][0]["fieldConfig"]["defaults"][
+        "mappings"
+    ][0]["options"]
     served = scraping("query", query="(packml_state == 1) * ignoring (state) group_left packml_state_code")["result"]
     assert served and all(names[series["value"][1]]["text"] == series["metric"]["state"] for series in served)

@@ -68,6 +68,7 @@ const scenes = {
     await page.goto(address);
     await sees(card("filler"), "Execute");
     await sees(card("filler"), "850of 900/min");
+    await page.getByLabel("Period").selectOption("Last 15 minutes");
     await outside("set", { 300: 1024, 10000: 18 });
     await sees(card("filler"), "Held");
     await sees(card("filler"), '=Door <b>"open"</b>, left');
@@ -234,11 +235,13 @@ const scenes = {
 
   async reports() {
     await page.goto(address);
-    await sees(card("filler"), "Execute");
+    await page.getByLabel("Period").selectOption("Last hour");
+    await sees(card("filler"), "Processed0");
     await outside("set", { 300: 1024, 10000: 17, 50005: 41169 + 7 });
     await sees(card("filler"), "Processed7");
     await page.getByRole("link", { name: "Reports" }).tap();
     await panel("Machines").getByRole("link", { name: "filler" }).tap();
+    await page.getByLabel("Period", { exact: true }).selectOption("Last 7 days");
     await sees(page.locator(".totals"), "Processed7");
     await sees(panel("Faults"), "Cap feed empty");
     const [download] = await Promise.all([page.waitForEvent("download"), page.getByText("Report CSV").tap()]);

@@ -89,7 +89,7 @@ def test_a_report_is_shown_for_a_chosen_period_and_downloaded_as_csv(play, fille
 
 
 def test_in_the_demo_a_caused_fault_spreads_and_buttons_need_no_login(play, packgate):
-    play("demo", packgate(args=["demo", "--free-ports", "--no-faults", "--time-scale", "2"]))
+    play("demo", packgate(args=["demo", "--free-ports", "--no-faults"]))
 
 
 def test_the_page_is_usable_with_500_machines_and_5000_tags_on_one(play, packgate, machine, dead_address, tmp_path):
