@@ -6,10 +6,14 @@ from collections.abc import AsyncIterator, Awaitable
 from pathlib import Path
 from typing import Any
 
-from asyncua import Client, Node, ua
+from asyncua import ua
+from asyncua.client.client import Client
 from asyncua.common.events import get_filter_from_event_type
+from asyncua.common.node import Node
 from asyncua.crypto.cert_gen import setup_self_signed_certificate
 from asyncua.crypto.security_policies import SecurityPolicyBasic256Sha256
+from asyncua.ua.object_ids import ObjectIds
+from asyncua.ua.uaerrors._base import UaStatusCodeError
 from cryptography.x509.oid import ExtendedKeyUsageOID
 from harness import PATIENCE, USERS, Gateway, until
 
@@ -42,7 +46,8 @@ async def encrypted(
     client = anonymous(gateway)
     client.application_uri = CLIENT_URI
     certificate, key = await client_certificate(gateway.folder)
-    await client.set_security(policy, certificate, key, server_certificate=gateway.folder / "data/pki/own/cert.der")
+    server = (gateway.folder / "data/pki/own/cert.der").read_bytes()
+    await client.set_security(policy, certificate, key, server_certificate=server)
     if user:
         client.set_user(user)
         client.set_password(password)
@@ -67,12 +72,16 @@ async def logged_in(gateway: Gateway, user: str = "operator") -> AsyncIterator[C
         yield client
 
 
+def node_id(path: str) -> ua.NodeId:
+    return ua.NodeId(ua.String(path), ua.Int16(2))
+
+
 def node(client: Client, path: str) -> Node:
     """The node with this string id in urn:packgate."""
-    return client.get_node(ua.NodeId(path, 2))
+    return client.get_node(node_id(path))
 
 
-def plain(data: ua.DataValue) -> Any:
+def plain(data: Any) -> Any:
     """A good value, with a localized text as its text; or the name of a bad status."""
     if not data.StatusCode.is_good():
         assert data.Value is None or data.Value.Value is None
@@ -93,7 +102,7 @@ async def status(request: Awaitable[Any]) -> str:
     """The name of the status with which a request ends."""
     try:
         await request
-    except ua.UaStatusCodeError as error:
+    except UaStatusCodeError as error:
         return str(ua.StatusCode(error.code).name)
     return "Good"
 
@@ -104,7 +113,7 @@ async def write(client: Client, path: str, value: Any, kind: str) -> str:
 
 async def call(client: Client, path: str, *arguments: Any) -> str:
     """Calls the method with this id on its parent."""
-    return await status(node(client, path.rsplit(".", 1)[0]).call_method(ua.NodeId(path, 2), *arguments))
+    return await status(node(client, path.rsplit(".", 1)[0]).call_method(node_id(path), *arguments))
 
 
 class Recorder:
@@ -115,7 +124,7 @@ class Recorder:
         self.events: list[Any] = []
 
     def datachange_notification(self, source: Node, _value: Any, change: Any) -> None:
-        self.values.setdefault(source.nodeid.Identifier, []).append(plain(change.monitored_item.Value))
+        self.values.setdefault(str(source.nodeid.Identifier), []).append(plain(change.monitored_item.Value))
 
     def event_notification(self, event: Any) -> None:
         self.events.append(event)
@@ -137,12 +146,12 @@ async def subscribe(client: Client, *paths: str, sampling: float = 0) -> Recorde
     recorder = Recorder()
     subscription = await client.create_subscription(50, recorder)
     nodes = [node(client, path) for path in paths]
-    handles = await subscription.subscribe_data_change(nodes, queuesize=100, sampling_interval=sampling)
+    handles = await subscription.subscribe_data_change(nodes, queuesize=100, sampling_interval=ua.Double(sampling))
     assert all(isinstance(handle, int) for handle in handles)
     return recorder
 
 
-async def listen(client: Client, source: Node, event_type: Any = ua.ObjectIds.BaseEventType) -> Recorder:
+async def listen(client: Client, source: Node, event_type: Any = ObjectIds.BaseEventType) -> Recorder:
     """Subscribes with an OfType filter, and selects the fields through the type itself, as stricter clients do."""
     kind = client.get_node(event_type)
     wanted = await get_filter_from_event_type([kind], where_clause_generation=False)

@@ -3,6 +3,7 @@
 from datetime import UTC, datetime, timedelta
 
 from asyncua import ua
+from harness import until
 from opcua_harness import INSECURE, anonymous, node, plain, reads, status
 
 STATE = "filler.PackML.Status.StateCurrent"
@@ -22,6 +23,21 @@ async def pages(variable, start, end, size, bounds=False):
     return found
 
 
+async def read_again(client, path):
+    """Waits until the gateway has read a value once more. One that was seen for no time at all leaves no history."""
+    first = (await node(client, path).read_data_value()).SourceTimestamp
+
+    async def is_newer():
+        return (await node(client, path).read_data_value()).SourceTimestamp > first
+
+    await until(is_newer)
+
+
+async def last_recorded(client):
+    newest = await node(client, TYPE).read_raw_history(endtime=datetime.now(UTC), numvalues=1)
+    return plain(newest[0]) if newest else None
+
+
 async def test_states_are_read_in_pages_in_both_directions_with_gaps_marked_bad(packgate, machine):
     start = datetime.now(UTC)
     async with anonymous(packgate(INSECURE + machine.section())) as client:
@@ -30,6 +46,7 @@ async def test_states_are_read_in_pages_in_both_directions_with_gaps_marked_bad(
             machine.values[300] = code
             await reads(client, "filler.WS_Cur_State.Value", code)
             await reads(client, STATE, state)
+        await read_again(client, STATE)
         machine.on = False
         await reads(client, STATE, "BadNoCommunication")
         machine.on = True
@@ -47,7 +64,7 @@ async def test_a_recorded_tag_is_read_with_its_bounds_also_after_a_restart(packg
     async with anonymous(gateway) as client:
         for value in (1, 2, 3, 4):
             machine.values[30003] = value
-            await reads(client, TYPE, value)
+            await until(lambda: last_recorded(client), value)
     gateway.stop()
 
     async with anonymous(packgate(config)) as client:

@@ -100,7 +100,7 @@ async def test_the_first_change_after_a_reconnect_arrives_in_the_same_session(pa
             broken = client.uaclient.protocol
             broken.transport.abort()
             await until(lambda broken=broken: client.uaclient.protocol not in (None, broken))
-            await reads(client, BOTTLES, value - 1)
+            await until(lambda: client.uaclient.state.name, "CONNECTED")
             await asyncio.sleep(0.3)
             machine.values[50005] = value
             await asyncio.gather(*(recorder.sees(BOTTLES, value) for recorder in recorders))

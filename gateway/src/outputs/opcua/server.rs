@@ -11,6 +11,7 @@ use opcua::server::{
 use opcua::types::{BuildInfo, MessageSecurityMode};
 
 use super::door::{HANDSHAKE, MAX_FRAME, POLICIES};
+use super::sessions::PUBLISH_REQUESTS;
 use super::settings::Settings;
 use super::structures;
 use crate::certificates::Certificates;
@@ -31,10 +32,8 @@ fn limits(max_connections: usize) -> Limits {
         max_sessions: max_connections.saturating_mul(2),
         subscriptions: SubscriptionLimits {
             max_subscriptions_per_session: 2000,
-            max_pending_publish_requests: 20,
-            // The library keeps the Publish requests of a connection that broke, and what it answers them with is lost.
-            // With room for only one, the first request of the client that comes back pushes the dead one out.
-            max_publish_requests_per_subscription: 1,
+            max_pending_publish_requests: 100,
+            max_publish_requests_per_subscription: PUBLISH_REQUESTS,
             min_sampling_interval_ms: 0.0,
             min_publishing_interval_ms: 50.0,
             max_monitored_items_per_sub: MAX_ITEMS,

@@ -8,8 +8,9 @@ use opcua::server::node_manager::RequestContext;
 use opcua::server::{Subscription, SubscriptionCache, SubscriptionState};
 use parking_lot::{Mutex, RwLock};
 
-/// Clients seldom keep more Publish requests waiting than this.
-const MAX_REPEATS: usize = 5;
+/// The Publish requests that may wait for each subscription. It is no more than clients commonly send at once, so that
+/// those of a client that has reconnected push out the ones that its broken connection left behind.
+pub const PUBLISH_REQUESTS: usize = 5;
 
 struct Known {
     session: Weak<dyn Any + Send + Sync>,
@@ -38,16 +39,15 @@ impl Sessions {
         }
     }
 
-    /// With several subscriptions the library has room for several dead Publish requests, each of which swallows one
-    /// message. Sending the current values a few times uses them up, so that the client is not left with an old one.
+    /// The library keeps the Publish requests of a connection that broke, and each swallows one message. Sending the
+    /// current values a few times uses them up, so that the client is not left with an old value.
     fn repeat_values(&self, session: u32) {
         let Some(all) = self.cache.get_session_subscriptions(session) else { return };
         let ids = all.lock().subscription_ids();
-        let rounds = if ids.len() > 1 { ids.len().min(MAX_REPEATS) + 1 } else { 0 };
         for id in ids {
             let all = all.clone();
             tokio::spawn(async move {
-                for _ in 0..rounds {
+                for _ in 0..=PUBLISH_REQUESTS {
                     let interval = all.lock().get_mut(id).map(|subscription| {
                         subscription.set_resend_data();
                         subscription.publishing_interval()
