@@ -109,6 +109,15 @@ fn a_scenario_bends_a_value_from_its_start_to_its_end() {
 }
 
 #[test]
+fn a_scenario_can_refuse_one_tag_or_all_lists() {
+    let filler = Filler::new(true, "kind = 'refused'\ntag = 'WS_Tot_Bottles'");
+    assert_eq!(filler.ask(Request::Read(Read::Value(TagNumber(BOTTLES)))), Err(Status::ImplausibleArgument));
+    assert_eq!(filler.read(STATE), 128);
+    let list = Request::Read(Read::List(TagNumber(60001)));
+    assert_eq!(Filler::new(true, "kind = 'no_lists'").ask(list), Err(Status::UnknownCommand));
+}
+
+#[test]
 fn a_counter_can_be_reset_or_brought_to_wrap() {
     assert_eq!(Filler::new(true, "at = '5s'\nkind = 'counter_reset'").after(7).read(BOTTLES), 21);
     assert_eq!(Filler::new(true, "at = '0s'\nkind = 'counter_reset'\nvalue = 4294967290").after(1).read(BOTTLES), 5);

@@ -26,7 +26,9 @@ fn a_failure_starves_and_blocks_the_neighbours_on_both_protocols() {
 
 #[test]
 fn a_dropped_link_closes_the_connection_and_comes_back() {
-    let simulator = simulate("kind = 'drop_link'\nat = '5s'\nfor = '1s'");
+    // Again and again, so that the test cannot come too late.
+    let drops: Vec<_> = (1..60).map(|turn| format!("kind = 'drop_link'\nat = '{}s'\nfor = '1s'\n", 2 * turn)).collect();
+    let simulator = simulate(&drops.join("[[event]]\nmachine = 'filler'\n"));
     let mut stream = connect(&simulator.address("filler"));
     wait_eq(|| ask_state(&mut stream), None);
     wait_eq(|| ask_state(&mut connect(&simulator.address("filler"))), Some(OPERATING));
