@@ -10,13 +10,15 @@ mod record;
 mod settings;
 mod store;
 mod summaries;
+#[cfg(test)]
+mod tests;
 mod upkeep;
 mod writer;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use anyhow::Context as _;
 use packgate_mappings::Sample;
@@ -101,9 +103,21 @@ impl History {
         &self,
         query: impl FnOnce(&Reader) -> anyhow::Result<T> + Send + 'static,
     ) -> anyhow::Result<T> {
-        let (now, mut standing) = (file::micros(clock::now()), self.0.standing.clone());
-        self.0.wanted.store(true, Ordering::Relaxed);
-        let fresh = standing.wait_for(|it| it.recorded >= now || it.fault.is_some());
+        self.read_until(clock::now(), query).await
+    }
+
+    /// Likewise, but waits only for what happened before `time`.
+    async fn read_until<T: Send + 'static>(
+        &self,
+        time: SystemTime,
+        query: impl FnOnce(&Reader) -> anyhow::Result<T> + Send + 'static,
+    ) -> anyhow::Result<T> {
+        let (time, mut standing) = (file::micros(time.min(clock::now())), self.0.standing.clone());
+        let fresh = standing.wait_for(|standing| {
+            let done = standing.recorded >= time || standing.fault.is_some();
+            self.0.wanted.fetch_or(!done, Ordering::Relaxed);
+            done
+        });
         drop(tokio::time::timeout(READ_PATIENCE, fresh).await);
         let (turn, path) = (self.0.readers.clone().acquire_owned().await?, self.0.path.clone());
         tokio::task::spawn_blocking(move || {
@@ -115,13 +129,13 @@ impl History {
 
     pub async fn state_changes(&self, spec: &Arc<Spec>, page: Page) -> anyhow::Result<Vec<StateChange>> {
         let spec = spec.clone();
-        self.read(move |reader| reader.state_changes(&spec, page)).await
+        self.read_until(page.to, move |reader| reader.state_changes(&spec, page)).await
     }
 
     /// One sample for each change of a recorded tag's value or quality.
     pub async fn values(&self, spec: &Arc<Spec>, tag: usize, page: Page) -> anyhow::Result<Vec<Sample>> {
         let spec = spec.clone();
-        self.read(move |reader| reader.samples(&spec, tag, page)).await
+        self.read_until(page.to, move |reader| reader.samples(&spec, tag, page)).await
     }
 }
 

@@ -9,6 +9,8 @@ use crate::WsState;
 
 /// Machines are read one after the other, so a cause may be seen this much later than its effect.
 const SKEW: Micros = SECOND;
+/// No conveyor passes a stop on at once, so the last moments before an effect weigh about the same.
+const TRANSIT: Micros = 5 * SECOND;
 /// No stop is followed through more machines than this.
 const MAX_STEPS: usize = 100;
 
@@ -73,6 +75,6 @@ impl<E, F: Fn(usize, Period) -> Result<Vec<Interval>, E>> Flow<F> {
 
 /// A stop is the likelier cause the longer it had lasted by `time`, and the more recently.
 fn weight(stop: &Stop, time: Micros) -> f64 {
-    let fading = |moment: Micros| (5.0 + (time - moment).max(0) as f64 / SECOND as f64).powi(-2);
+    let fading = |moment: Micros| ((TRANSIT + (time - moment).max(0)) as f64).powi(-2);
     fading(stop.period.end) - fading(stop.period.start)
 }

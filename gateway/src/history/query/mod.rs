@@ -127,7 +127,7 @@ impl<'a> Reader<'a> {
         let mut spans = HashMap::<_, Vec<_>>::new();
         if self.new_spans.get().is_none() {
             select(self.db, &format!("SELECT {}, machine FROM new_counts", file::SPAN), [], |row| {
-                spans.entry(row.get("machine")?).or_default().push(file::span(row)?);
+                spans.entry(row.get(7)?).or_default().push(file::span(row)?);
                 Ok(())
             })?;
         }
