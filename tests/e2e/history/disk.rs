@@ -3,7 +3,7 @@
 use std::process::Command;
 
 use super::*;
-use crate::support::wait_until;
+use crate::support::{Answer, wait_until};
 
 fn health(gateway: &Gateway) -> String {
     gateway.http().get("/healthz").body
@@ -65,6 +65,29 @@ fn a_file_that_keeps_the_writer_waiting_raises_a_fault_stops_nothing_and_heals()
     file.execute_batch("BEGIN IMMEDIATE").unwrap();
     ride_out(&rig, || drop(file));
     assert_eq!(rig.states(), json!(["Execute", "Stopped"]));
+}
+
+#[test]
+fn a_backlog_that_is_full_leaves_a_gap_and_loses_no_count() {
+    // Long texts that change with each reading fill it quickly.
+    let chatty = Machine::filler();
+    let (texts, mut readings) = (chatty.clone(), 0);
+    chatty.script(move |request| {
+        if request.tag == 5020 {
+            readings += 1;
+            texts.set_text(5020, &format!("{readings}{}", "€".repeat(4000)));
+        }
+        Answer::Normal
+    });
+    let others: String = (0..20).map(|n| chatty.section(&format!("m{n}")) + "record = ['EX_Product']\n").collect();
+    let rig = Rig::start(&others);
+    let file = open_file(&rig.gateway.folder);
+    file.execute_batch("BEGIN IMMEDIATE").unwrap();
+    wait_until("recording to pause", || health(&rig.gateway).contains("nothing is being recorded"));
+    chatty.power(false);
+    ride_out(&rig, || drop(file));
+    assert_eq!(rig.states(), json!(["Execute", "NoData", "Stopped"]));
+    assert_eq!(rig.get("/report")["processed_without_data"], 40);
 }
 
 #[test]

@@ -81,17 +81,13 @@ fn a_report_over_a_few_seconds_has_exactly_their_counts() {
     let rig = Rig::start("");
     let times = [(11, 1), (200, 10), (13, 2)].map(|(made, rejected)| {
         let time = now();
+        rig.settle();
         rig.count(BOTTLES, made);
         rig.count(REJECTS, rejected);
-        (0..2).for_each(|_| rig.settle());
+        rig.settle();
         time
     });
-    // A count is placed to within one poll, so the period opens a little before it.
-    let early = |time: &str| {
-        let time = humantime::parse_rfc3339(time).unwrap() - std::time::Duration::from_millis(400);
-        humantime::format_rfc3339_micros(time)
-    };
-    let report = rig.get(&format!("/report?from={}&to={}", early(&times[1]), early(&times[2])));
+    let report = rig.get(&format!("/report?from={}&to={}", times[1], times[2]));
     let found = ["processed", "defective", "availability", "quality"].map(|key| &report[key]);
     assert_eq!(json!(found), json!([200, 10, 1.0, 0.95]), "{report}");
     let ideal = report["performance"].as_f64().unwrap() * report["seconds"]["running"].as_f64().unwrap();
