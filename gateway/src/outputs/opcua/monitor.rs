@@ -168,7 +168,7 @@ impl Monitor {
                     reloaded = reloads.changed() => if reloaded.is_ok() { break } else { return },
                     () = feed.wake.notified() => settled = None,
                     Some(()) = async { snapshots.as_mut()?.changed().await.ok() } => {}
-                    Some(()) = async { sleep_until(due?).await.into() } => {}
+                    Some(()) = async { sleep_until(due?).await; Some(()) } => {}
 
                 }
             }
