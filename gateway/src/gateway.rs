@@ -12,7 +12,7 @@ use futures::future::join_all;
 use crate::config::Config;
 use crate::history::History;
 use crate::logging::Plain;
-use crate::machine::{Endpoint, Machine, Memory, Spec, Task};
+use crate::machine::{Acquisition, Endpoint, Machine, Memory, Spec, Task};
 use crate::outputs::{self, Address};
 use crate::plant::Plant;
 use crate::simulator::Simulator;
@@ -35,6 +35,7 @@ pub struct Gateway {
     context: outputs::Context,
     /// The configuration that it was started with.
     first: Arc<Config>,
+    acquisition: Acquisition,
     tasks: HashMap<String, Task>,
     ws_servers: outputs::ws::Servers,
     pub addresses: Vec<Address>,
@@ -58,6 +59,7 @@ impl Gateway {
         let mut gateway = Self {
             context,
             first: config.clone(),
+            acquisition: Acquisition::start()?,
             tasks: HashMap::new(),
             ws_servers,
             addresses: Vec::new(),
@@ -102,7 +104,7 @@ impl Gateway {
         for machine in self.plant().machines().all() {
             if let (false, Some(address)) = (self.tasks.contains_key(&machine.spec.name), self.address(&machine.spec)) {
                 let context = sources::Context { address, certificate_dir: self.first.certificate_dir() };
-                self.tasks.insert(machine.spec.name.clone(), Task::spawn(machine.clone(), context));
+                self.tasks.insert(machine.spec.name.clone(), self.acquisition.spawn(machine.clone(), context));
             }
         }
     }

@@ -11,7 +11,7 @@ use packgate_protocols::packml::PackTag;
 use packgate_protocols::{Access, DataType};
 
 use super::file::RecipeSection;
-use super::{Interval, MachineSection, Points, Problem, Protocol, control, mapping, orders};
+use super::{Fingerprint, Interval, MachineSection, Points, Problem, Protocol, control, mapping, orders};
 use crate::machine::{Endpoint, Spec, Timing};
 use crate::simulator;
 use crate::sources::{self, Prepared, Target};
@@ -64,7 +64,7 @@ impl<'a> Shared<'a> {
 
 pub fn resolve(
     mut section: MachineSection,
-    written: toml::Value,
+    written: Fingerprint,
     shared: &mut Shared,
     warnings: &mut Vec<Problem>,
 ) -> Result<Spec, Problem> {

@@ -2,6 +2,7 @@
 
 mod control;
 mod file;
+mod fingerprint;
 mod lines;
 mod machine;
 mod mapping;
@@ -10,14 +11,17 @@ mod points;
 mod problem;
 mod values;
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::anyhow;
 use packgate_protocols::text;
+use serde::Deserialize;
+use toml::de::{DeTable, Deserializer};
 
 pub use self::file::{MachineSection, Protocol, TagSettings};
+pub use self::fingerprint::Fingerprint;
 pub use self::lines::Line;
 pub use self::points::{Points, TagIndex};
 
@@ -51,8 +55,8 @@ pub struct Config {
     pub machines: Vec<Arc<Spec>>,
     /// What is doubtful, each with file and line.
     pub warnings: Vec<String>,
-    /// The file as written, less the machines, to see what a reload changes.
-    pub written: toml::Table,
+    /// The top-level keys that the file has, less the machines.
+    pub written: BTreeMap<String, Fingerprint>,
 }
 
 impl Config {
@@ -63,8 +67,9 @@ impl Config {
     /// `path` names the text in messages, and relative paths start from its folder.
     pub fn parse(text: &str, path: &Path) -> anyhow::Result<Self> {
         let syntax = |error| anyhow!(Document::new(path, text).describe_syntax(&error));
-        let written: toml::Table = toml::from_str(text).map_err(syntax)?;
-        let file: file::File = toml::from_str(text).map_err(syntax)?;
+        let table = DeTable::parse(text).map_err(syntax)?;
+        let written = fingerprint::of_file(table.get_ref());
+        let file = file::File::deserialize(Deserializer::from(table)).map_err(syntax)?;
         let mut warnings = Vec::new();
         let mut config = Self::resolve_file(file, written, path, &mut warnings)
             .map_err(|problem| anyhow!(Document::new(path, text).describe(&problem)))?;
@@ -77,7 +82,7 @@ impl Config {
 
     fn resolve_file(
         file: file::File,
-        mut written: toml::Table,
+        (written, sections): (BTreeMap<String, Fingerprint>, Vec<Fingerprint>),
         path: &Path,
         warnings: &mut Vec<Problem>,
     ) -> Result<Self, Problem> {
@@ -94,9 +99,9 @@ impl Config {
         let folder = path.parent().unwrap_or(Path::new(""));
         let lines = lines::resolve(&file.line, &file.machine)?;
         let mut shared = machine::Shared::new(folder, file.language.as_deref().unwrap_or("en"), &file.recipe);
-        let sections = written.remove("machine").and_then(|sections| sections.try_into::<Vec<toml::Value>>().ok());
+
         let mut machines = Vec::new();
-        for (position, (section, written)) in file.machine.into_iter().zip(sections.unwrap_or_default()).enumerate() {
+        for (position, (section, written)) in file.machine.into_iter().zip(sections).enumerate() {
             let (name, mut doubts) = (section.name.clone(), Vec::new());
             let spec = machine::resolve(section, written, &mut shared, &mut doubts);
             let mut spec = spec.map_err(|problem| problem.of_machine(position, &name))?;

@@ -25,7 +25,7 @@ pub use self::progress::Goal;
 pub use self::snapshot::{Snapshot, Times};
 pub use self::spec::{Endpoint, Spec, Timing};
 pub use self::stats::{Failure, Finding, Latency, LinkStats};
-pub use self::task::Task;
+pub use self::task::{Acquisition, Task};
 pub use self::tracker::Tracker;
 use crate::control::Inbox;
 

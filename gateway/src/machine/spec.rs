@@ -10,7 +10,7 @@ use packgate_mappings::{Mapping, Width};
 use packgate_protocols::description::{DataPoint, Description};
 
 use super::BatchTags;
-use crate::config::{Protocol, TagIndex, TagSettings};
+use crate::config::{Fingerprint, Protocol, TagIndex, TagSettings};
 use crate::control::Rights;
 use crate::outputs;
 use crate::sources::{Source, Target};
@@ -47,8 +47,8 @@ pub struct Spec {
     /// The tags whose values go into the history.
     pub recorded: Vec<usize>,
     pub source: Box<dyn Source>,
-    /// The section as written.
-    pub written: toml::Value,
+    /// Of its section.
+    pub written: Fingerprint,
 }
 
 impl Spec {

@@ -1,10 +1,12 @@
 //! A machine's task: connects, polls, carries out writes, and connects again.
 
+use std::io;
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures::FutureExt;
+use tokio::runtime::{Builder, Runtime};
 use tokio::task::JoinHandle;
 use tokio::time::MissedTickBehavior;
 use tokio_util::sync::CancellationToken;
@@ -20,13 +22,37 @@ const TICK: Duration = Duration::from_millis(250);
 /// A link that lasts this long was sound, so the back-off starts anew.
 const SETTLED: Duration = Duration::from_secs(5);
 
+/// The thread on which all machines' tasks run. Nothing that an output does can hold it up, and its sockets
+/// and timers wake no other thread.
+pub struct Acquisition(Option<Runtime>);
+
+impl Acquisition {
+    pub fn start() -> io::Result<Self> {
+        Ok(Self(Some(Builder::new_multi_thread().worker_threads(1).thread_name("machines").enable_all().build()?)))
+    }
+
+    pub fn spawn(&self, machine: Arc<Machine>, context: Context) -> Task {
+        let _here = self.0.as_ref().map(Runtime::enter);
+        Task::spawn(machine, context)
+    }
+}
+
+impl Drop for Acquisition {
+    fn drop(&mut self) {
+        // Merely dropped, a runtime waits for its threads, which async code must not do.
+        if let Some(runtime) = self.0.take() {
+            runtime.shutdown_background();
+        }
+    }
+}
+
 pub struct Task {
     stop: CancellationToken,
     handle: JoinHandle<()>,
 }
 
 impl Task {
-    pub fn spawn(machine: Arc<Machine>, context: Context) -> Self {
+    fn spawn(machine: Arc<Machine>, context: Context) -> Self {
         let stop = CancellationToken::new();
         let span = tracing::debug_span!("machine", name = %machine.spec.name);
         Self { handle: tokio::spawn(supervise(machine, context, stop.clone()).instrument(span)), stop }

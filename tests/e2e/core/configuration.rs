@@ -55,13 +55,6 @@ fn a_bad_description_is_named_with_its_own_line() {
 }
 
 #[test]
-fn more_than_2000_machines_are_refused_with_the_limit() {
-    let machines: String =
-        (0..2001).map(|n| format!("[[machine]]\nname = \"m{n}\"\naddress = \"127.0.0.1:1\"\n")).collect();
-    Folder::with_config(&machines).run(&["run", "packgate.toml"]).fails_with(&["packgate.toml:6001", "2000 machines"]);
-}
-
-#[test]
 fn a_port_in_use_is_named_with_its_key_and_no_machine_is_touched() {
     let (taken, machine) = (TcpListener::bind("127.0.0.1:0").unwrap(), Machine::filler());
     let address = taken.local_addr().unwrap().to_string();

@@ -3,6 +3,7 @@
 mod acquisition;
 mod configuration;
 mod control;
+mod limits;
 mod lists;
 mod reload;
 mod translation;

@@ -43,7 +43,7 @@ struct State {
     lists: HashMap<u16, Vec<u16>>,
     requests: Vec<Request>,
     connections: usize,
-    open: HashMap<usize, TcpStream>,
+    open: HashMap<usize, Arc<TcpStream>>,
     off: bool,
 }
 
@@ -167,15 +167,16 @@ impl Machine {
         state.connections += 1;
         let (id, machine) = (state.connections, self.clone());
         if !state.off {
-            state.open.insert(id, stream.try_clone().unwrap());
+            let stream = Arc::new(stream);
+            state.open.insert(id, stream.clone());
             std::thread::spawn(move || {
-                let _ = machine.serve(stream);
+                let _ = machine.serve(&stream);
                 machine.state.lock().open.remove(&id);
             });
         }
     }
 
-    fn serve(&self, mut stream: TcpStream) -> io::Result<()> {
+    fn serve(&self, mut stream: &TcpStream) -> io::Result<()> {
         stream.set_nodelay(true)?;
         loop {
             let mut head = [0; 8];
