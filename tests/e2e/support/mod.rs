@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 pub use self::http::{Http, Metrics, Response};
-pub use self::machine::{Answer, FILLER, Machine, Request, frame};
+pub use self::machine::{Answer, FILLER, Machine, frame};
 pub use self::process::{Folder, Gateway, Output, packgate};
 
 /// Far longer than anything should take, since the tests share a busy computer.
