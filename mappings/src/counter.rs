@@ -158,8 +158,10 @@ impl Counter {
         if let Some(Anchor { reading: old, total }) = self.anchor {
             let above = (old.value / 10.0).min(pace.burst(old.changed, TYPICAL_SPEED)).max(pace.steady(old.changed));
             let about_old = (0.9 * old.value..=old.value + above).contains(&value);
-            let too_fast = value < last.value || value - last.value > pace.steady(last.changed);
-            if about_old && too_fast {
+            // However long it has stood at 0, no burst lands on just the old value from one reading to the next.
+            let exact = (old.value..=old.value + pace.steady(last.seen)).contains(&value);
+            let since = if exact { last.seen } else { last.changed };
+            if about_old && (value < last.value || value - last.value > pace.steady(since)) {
                 return (Step::Return, (value - old.value - (self.total - total)).max(0.0));
             }
         }
@@ -174,7 +176,9 @@ impl Counter {
         let (steady, burst) = (pace.steady(last.seen), pace.burst(last.seen, TYPICAL_SPEED));
         for top in self.width.modulus().into_iter().flat_map(|modulus| [modulus, modulus / 2.0]) {
             let distance = top - last.value + value;
-            if last.value < top && distance <= burst.min(top / 32.0).max(steady).min(top / 4.0) {
+            // A burst over the top hardly ever lands on 0, and a reset nearly always does.
+            let near = if value == 0.0 { steady } else { burst.min(top / 32.0).max(steady) };
+            if last.value < top && distance <= near.min(top / 4.0) {
                 return (Step::Wrap, distance);
             }
         }
@@ -214,6 +218,8 @@ mod tests {
         assert_eq!(follow(Bits32, &[2_147_483_642, -2_147_483_644]), (10.0, Step::Normal));
         assert_eq!(follow(Bits32, &[65_530, 4]), (4.0, Step::Reset), "65,535 is not the top of 32 bits");
         assert_eq!(follow(Bits16, &[60_000, 4]), (4.0, Step::Reset));
+        assert_eq!(follow(Bits16, &[31_900, 0]), (0.0, Step::Reset));
+        assert_eq!(follow(Bits16, &[65_530, 0]), (6.0, Step::Wrap));
         assert_eq!(follow(Bits32, &[-2_000_000_000, 4]), (4.0, Step::Reset));
         assert_eq!(follow(Bits32, &[5_000, 33_558_528, 5_020]), (20.0, Step::Return));
         assert_eq!(follow(Bits32, &[5, 33_558_528, 25]), (20.0, Step::Return));
@@ -223,6 +229,7 @@ mod tests {
     fn a_restarting_plc_adds_only_the_rise_above_the_old_value() {
         assert_eq!(follow(Width::Bits32, &[5_000, 0, 0, 5_007]), (7.0, Step::Return));
         assert_eq!(follow(Width::Bits32, &[5_000, 0, 3, 5_007]), (7.0, Step::Return));
+        assert_eq!(follow(Width::Bits32, &[&[300][..], &[0; 600], &[300]].concat()), (0.0, Step::Return));
         assert_eq!(follow(Width::Bits32, &[5_000, 0, 4_990, 5_000]), (10.0, Step::Normal));
         assert_eq!(follow(Width::Bits32, &[5_000, 33_558_528, 0, 5_007]), (7.0, Step::Return));
     }

@@ -19,7 +19,7 @@ pub use counter::{Counter, Step, Width};
 pub use modes::{ModeTable, Program, UnitModeMeaning, WsMode};
 pub use sample::{Bad, Sample};
 pub use speed::SpeedUnit;
-pub use states::{Cause, Coding, Decoded, Profile, StateTable, WsState};
+pub use states::{Coding, Decoded, Profile, StateTable, WsState};
 pub use totals::{Counts, Totals};
 pub use translate::{Condition, Mapping, Production, Quantity, Reported, Roles, Rule, Speed, Status};
 

@@ -105,7 +105,7 @@ impl ModeTable {
     }
 
     /// The unit mode of a WS machine.
-    pub fn to_packml(mode: WsMode, program: Option<Program>) -> Option<UnitMode> {
+    pub(crate) fn to_packml(mode: WsMode, program: Option<Program>) -> Option<UnitMode> {
         let fits = |row: &&Row| {
             row.mode.is_none_or(|wanted| wanted == mode) && row.program.is_none_or(|wanted| Some(wanted) == program)
         };

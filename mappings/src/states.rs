@@ -71,7 +71,7 @@ static ROWS: LazyLock<Vec<Row>> = LazyLock::new(|| {
 
 /// What a PackML machine says about why it is not producing.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub struct Cause {
+pub(crate) struct Cause {
     /// Downstream takes nothing.
     pub blocked: bool,
     /// Upstream gives nothing.
@@ -118,7 +118,7 @@ impl WsState {
     }
 
     /// The WS state of a PackML machine.
-    pub fn from_packml(state: State, cause: Cause, profile: Profile) -> Self {
+    pub(crate) fn from_packml(state: State, cause: Cause, profile: Profile) -> Self {
         match state {
             State::Suspended if cause.blocked => Self::Tailback,
             State::Suspended if cause.starved => Self::Lack,

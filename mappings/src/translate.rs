@@ -5,7 +5,8 @@ use std::time::SystemTime;
 use packgate_protocols::Value;
 use packgate_protocols::packml::{PackTag, State, UnitMode};
 
-use crate::{Bad, Cause, Decoded, ModeTable, Profile, Program, Sample, SpeedUnit, StateTable, WsMode, WsState};
+use crate::states::Cause;
+use crate::{Bad, Decoded, ModeTable, Profile, Program, Sample, SpeedUnit, StateTable, WsMode, WsState};
 
 /// A speed tag and its unit.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -305,7 +306,8 @@ impl Mapping {
             let program =
                 integer(tags, roles.program).and_then(|value| table.program(*value as u32).ok_or(Bad::Unmapped));
             let unit_mode = mode.and_then(|mode| match program.value {
-                Err(bad @ (Bad::Waiting | Bad::Stale | Bad::Down)) => Err(bad),
+                // The program that could not be read may be Clean or Maintenance.
+                Err(bad) if !matches!(bad, Bad::Absent | Bad::Unmapped) => Err(bad),
                 program => ModeTable::to_packml(*mode, program.ok()).ok_or(Bad::Unmapped),
             });
             return (unit_mode, mode, program);

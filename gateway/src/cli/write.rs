@@ -4,9 +4,8 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 
 use anyhow::{anyhow, bail, ensure};
-use packgate_protocols::TagNumber;
 
-use crate::config::{Config, no_such};
+use crate::config::Config;
 use crate::control::{Outcome, Verdict};
 use crate::gateway::{Gateway, Scope};
 use crate::local::{self, Request};
@@ -31,9 +30,7 @@ pub struct Args {
 pub async fn run(Args { config, machine, tag, value, yes }: Args) -> anyhow::Result<()> {
     let mut config = Config::load(&config)?;
     let spec = config.machine(&machine)?.clone();
-    let found = spec.index.name(&tag).or_else(|| spec.index.number(TagNumber(tag.parse().ok()?)));
-    let names = spec.description.points.iter().map(|point| point.name.as_str());
-    let point = spec.point(found.ok_or_else(|| anyhow!(no_such("tag", &tag, names)))?);
+    let point = spec.point(spec.find_tag(&tag).map_err(|reason| anyhow!(reason))?);
     let unit = point.unit.as_ref().map(|unit| format!(" {unit}")).unwrap_or_default();
     let what = Plain(format!("{} = {value}{unit} on {machine} ({})", point.name, spec.endpoint));
     if !yes {

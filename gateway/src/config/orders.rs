@@ -8,7 +8,7 @@ use packgate_protocols::{DataType, TagNumber};
 
 use super::control::writable;
 use super::file::RecipeSection;
-use super::{Interval, MachineSection, NumberOrText, Points, Problem, no_such};
+use super::{Interval, MachineSection, Points, Problem, no_such};
 use crate::control::{Given, OrderRoute, Recipe, checked_value};
 use crate::machine::{BatchTags, Spec};
 
@@ -78,10 +78,7 @@ pub fn add_recipes(spec: &mut Spec, sections: &[RecipeSection]) -> Result<(), Pr
         let mut values = Vec::new();
         for (name, value) in parameters {
             let Some(tag) = parameter(spec, &name) else { continue };
-            let given = match value {
-                NumberOrText::Number(number) => Given::Number(number),
-                NumberOrText::Text(text) => Given::Text(text),
-            };
+            let given = Given::from(value);
             let path = ["recipe", &position.to_string(), "parameters", &name];
             let problem = |reason| Problem::at(&path, format!("on the machine {:?}, {reason}", spec.name));
             values.push((tag, checked_value(spec, tag, &given).map_err(problem)?));

@@ -97,8 +97,9 @@ fn nearest<'a>(given: &str, known: impl IntoIterator<Item = &'a str>, at_least: 
 
 /// Says that there is no such thing, and suggests a similar name if there is one.
 pub fn no_such<'a>(kind: &str, given: &str, known: impl IntoIterator<Item = &'a str>) -> String {
-    // Comparing takes time in proportion to the length, and no real name is this long.
-    let similar = if given.len() <= 256 { nearest(given, known, 0.5) } else { None };
+    // Comparing is slow and a client chooses the name, so those that cannot be similar are left out first.
+    let comparable = |name: &&str| name.len().max(given.len()) <= 2 * name.len().min(given.len()).min(64);
+    let similar = nearest(given, known.into_iter().filter(comparable), 0.5);
     match similar {
         Some(name) => format!("there is no {kind} {given:?}; did you mean {name:?}?"),
         None if kind == "tag" && given.parse::<f64>().is_ok() => {

@@ -7,7 +7,7 @@ use packgate_protocols::Value;
 use packgate_protocols::packml::{Command, ResetScope};
 use serde::{Deserialize, Serialize};
 
-use crate::config::AllowList;
+use crate::config::{AllowList, NumberOrText};
 use crate::machine::Spec;
 
 #[derive(Debug, Clone, PartialEq)]
@@ -70,6 +70,15 @@ pub enum Given {
     Bits(u32),
     /// What a person typed, read as the tag's type.
     Typed(String),
+}
+
+impl From<NumberOrText> for Given {
+    fn from(value: NumberOrText) -> Self {
+        match value {
+            NumberOrText::Number(number) => Self::Number(number),
+            NumberOrText::Text(text) => Self::Text(text),
+        }
+    }
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Deserialize)]

@@ -1,8 +1,9 @@
 //! One attempt at the gate: its entry in the log, and the caller's view of its progress.
 
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, Instant, SystemTime};
 
+use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use super::{Caller, Outcome, Verdict};
@@ -11,6 +12,26 @@ use crate::machine::{EventKind, Events, Spec};
 
 /// A client chooses how long its texts are, so the log keeps only their start.
 const LOGGED_BYTES: usize = 500;
+
+/// How many attempts by callers with no rights are logged for one machine. Anybody who reaches a port can make
+/// them, and must not be able to fill the disk or crowd out other events.
+#[derive(Default)]
+pub struct LogAllowance(Mutex<Option<Instant>>);
+
+impl LogAllowance {
+    const AT_ONCE: u32 = 100;
+    const THEN_EVERY: Duration = Duration::from_secs(10);
+
+    pub(super) fn spend(&self) -> bool {
+        let (now, mut restored) = (Instant::now(), self.0.lock());
+        let later = restored.map_or(now, |restored| restored.max(now)) + Self::THEN_EVERY;
+        let allowed = later - now <= Self::AT_ONCE * Self::THEN_EVERY;
+        if allowed {
+            *restored = Some(later);
+        }
+        allowed
+    }
+}
 
 /// An entry of the command log.
 #[derive(Debug, Clone)]
@@ -30,6 +51,9 @@ pub struct Attempt {
     caller: Caller,
     what: String,
     verdict: watch::Sender<Option<Verdict>>,
+    /// Later attempts at the same thing, which end as this one does.
+    sharers: Vec<Attempt>,
+    logged: bool,
 }
 
 impl Attempt {
@@ -37,9 +61,31 @@ impl Attempt {
         what.truncate(what.floor_char_boundary(LOGGED_BYTES));
         let (verdict, ticket) = watch::channel(None);
         (
-            Self { machine: machine.clone(), events: events.clone(), time: clock::now(), caller, what, verdict },
+            Self {
+                machine: machine.clone(),
+                events: events.clone(),
+                time: clock::now(),
+                caller,
+                what,
+                verdict,
+                sharers: Vec::new(),
+                logged: true,
+            },
             Ticket(ticket),
         )
+    }
+
+    pub(super) fn share_with(&mut self, later: Self) {
+        self.sharers.push(later);
+    }
+
+    pub(super) fn callers(&self) -> usize {
+        1 + self.sharers.len()
+    }
+
+    /// Leaves it out of the log.
+    pub(super) fn hush(&mut self) {
+        self.logged = false;
     }
 
     /// The machine has taken it; its effect is still awaited.
@@ -53,6 +99,14 @@ impl Attempt {
 
     fn announce(&self, mut verdict: Verdict) {
         verdict.reason.truncate(verdict.reason.floor_char_boundary(LOGGED_BYTES));
+        if self.logged {
+            self.log(&verdict);
+        }
+        self.sharers.iter().for_each(|sharer| sharer.announce(verdict.clone()));
+        self.verdict.send_replace(Some(verdict));
+    }
+
+    fn log(&self, verdict: &Verdict) {
         let Self { machine, caller, what, .. } = self;
         tracing::info!(
             target: "packgate::control",
@@ -67,7 +121,6 @@ impl Attempt {
         );
         let record = Record { time: self.time, caller: caller.clone(), what: what.clone(), verdict: verdict.clone() };
         self.events.send(machine, clock::now(), EventKind::Command(record));
-        self.verdict.send_replace(Some(verdict));
     }
 }
 

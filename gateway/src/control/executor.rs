@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use futures::FutureExt;
 use packgate_mappings::Bad;
 use packgate_protocols::Value;
 
@@ -88,8 +89,19 @@ impl Executor {
         self.pulses.iter_mut().filter(|pulse| pulse.urgency == Urgency::Normal).for_each(|pulse| pulse.due = now);
     }
 
+    /// Gives the polling a turn between writes, unless a Stop or Abort is waiting.
+    pub async fn poll_if_due(&self, link: &mut dyn Link, feed: &mut Feed) -> Result<(), LinkError> {
+        if !self.is_urgent()
+            && let Some(ready) = link.ready().now_or_never()
+        {
+            ready?;
+            link.poll(feed).await?;
+        }
+        Ok(())
+    }
+
     /// Whether a Stop or Abort is waiting.
-    pub fn is_urgent(&self) -> bool {
+    fn is_urgent(&self) -> bool {
         self.machine.inbox.first() > Some(Urgency::Normal)
     }
 
@@ -113,12 +125,12 @@ impl Executor {
         }
     }
 
-    /// Commands wait for each other's pulses. A Stop or Abort waits only for one as urgent on its own tag.
+    /// Commands and orders wait for standing pulses. A Stop or Abort waits only for one as urgent on its own tag.
     fn may_start(&self, job: &Job) -> bool {
         self.pulses.iter().all(|pulse| {
             let same_tag = job.route.writes().iter().any(|write| write.target == pulse.target);
             match job.urgency {
-                Urgency::Normal => !same_tag && job.goal.is_none(),
+                Urgency::Normal => !same_tag && job.goal.is_none() && job.order.is_none(),
                 urgency => !same_tag || pulse.urgency < urgency,
             }
         })
@@ -155,14 +167,14 @@ impl Executor {
     }
 
     async fn send(&mut self, job: &Job, link: &mut dyn Link, feed: &mut Feed) -> Result<(), Halt> {
-        let writes = match &job.route {
-            Route::Method(method) => return Ok(link.call(*method).await?),
-            Route::Writes(writes) => writes,
-        };
         if job.urgency > Urgency::Normal {
             // A Start that still stands would undo the Stop, so it ends as soon as the Stop is out.
             self.cut_pulses_short();
         }
+        let writes = match &job.route {
+            Route::Method(method) => return Ok(link.call(*method).await?),
+            Route::Writes(writes) => writes,
+        };
         for write in writes {
             if let Some(pulse) = self.pulses.iter().find(|pulse| pulse.target == write.target).cloned() {
                 self.take_back(&pulse, link, feed).await.map_err(WriteError::NotSent)?;
@@ -172,6 +184,10 @@ impl Executor {
             tokio::time::sleep_until((*rested + REST).into()).await;
         }
         for (done, write) in writes.iter().enumerate() {
+            // A recipe may have many parameters, and the state must not turn stale meanwhile.
+            if done > 0 && job.order.is_some() {
+                self.poll_if_due(link, feed).await.map_err(WriteError::Unknown)?;
+            }
             let is_command = matches!(job.goal, Some(Goal::State(..)));
             let written = if job.urgency == Urgency::Normal && self.is_urgent() && (is_command || done > 0) {
                 Err(Halt { verdict: Verdict::new(Outcome::WrongState, "a Stop or Abort overtook it"), link: None })

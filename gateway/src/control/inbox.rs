@@ -53,9 +53,21 @@ impl Inbox {
                 &Verdict::new(Outcome::WrongState, "a Stop or Abort overtook it, so it was not sent"),
             );
         }
-        if queue.iter().filter(|queued| queued.job.urgency == job.urgency).count() >= CAPACITY {
+        if queue
+            .iter()
+            .filter(|queued| queued.job.urgency == job.urgency)
+            .map(|queued| queued.attempt.callers())
+            .sum::<usize>()
+            >= CAPACITY
+        {
             let reason = format!("the limit of {CAPACITY} waiting writes is reached, so it was not sent");
             return attempt.finish(Verdict::new(Outcome::NotAllowed, reason));
+        }
+        // Sent one after the other, repeated Stops could still be going out when the machine is started again.
+        if let Some(same) =
+            queue.iter_mut().find(|queued| job.urgency > Urgency::Normal && queued.job.urgency == job.urgency)
+        {
+            return same.attempt.share_with(attempt);
         }
         let place = queue.partition_point(|queued| queued.job.urgency >= job.urgency);
         queue.insert(place, Queued { job, attempt, since: Instant::now() });

@@ -8,9 +8,10 @@ mod plan;
 mod rights;
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 pub use self::action::{Action, Caller, Given, OrderRequest, Outcome, Verdict, Via};
-pub use self::attempt::{Attempt, Record, Ticket};
+pub use self::attempt::{Attempt, LogAllowance, Record, Ticket};
 pub use self::executor::{Executor, Standing};
 pub use self::inbox::Inbox;
 pub use self::plan::{check, checked_value, machine_down};
@@ -22,7 +23,7 @@ use crate::plant::Plant;
 pub fn submit(plant: &Plant, machine: &Arc<Machine>, caller: Caller, action: Action) -> Ticket {
     let spec = &machine.spec;
     let admitted = admit(plant, machine, &caller);
-    let (attempt, ticket) = Attempt::begin(plant.events(), spec, caller, action.describe(spec));
+    let (attempt, ticket) = begin(plant, machine, caller, action.describe(spec));
     match admitted.and_then(|()| plan::plan(spec, &machine.snapshot(), &action)) {
         Err(verdict) => attempt.finish(verdict),
         Ok(plan::Plan::Job(job)) => machine.inbox.push(*job, attempt),
@@ -43,13 +44,23 @@ pub fn submit(plant: &Plant, machine: &Arc<Machine>, caller: Caller, action: Act
 /// of a 32-bit value. Returns the verdict to give: a caller with no rights is told only that.
 pub fn refuse(plant: &Plant, machine: &Machine, caller: Caller, what: String, verdict: Verdict) -> Verdict {
     let verdict = admit(plant, machine, &caller).err().unwrap_or(verdict);
-    Attempt::begin(plant.events(), &machine.spec, caller, what).0.finish(verdict.clone());
+    begin(plant, machine, caller, what).0.finish(verdict.clone());
     verdict
 }
 
 /// Whether `read_only` shuts the gate for this machine.
 pub fn is_read_only(plant: &Plant, machine: &Machine) -> bool {
     plant.config().read_only || machine.spec.control.read_only
+}
+
+fn begin(plant: &Plant, machine: &Machine, caller: Caller, what: String) -> (Attempt, Ticket) {
+    let logged = caller.permitted || machine.log_allowance.spend();
+    let (mut attempt, ticket) = Attempt::begin(plant.events(), &machine.spec, caller, what);
+    if !logged {
+        attempt.hush();
+        plant.health.dropped.counter("command_log").fetch_add(1, Ordering::Relaxed);
+    }
+    (attempt, ticket)
 }
 
 fn admit(plant: &Plant, machine: &Machine, caller: &Caller) -> Result<(), Verdict> {

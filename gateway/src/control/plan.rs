@@ -1,5 +1,6 @@
 //! The gate's checks: from an action to the writes that carry it out, or to a refusal.
 
+use packgate_mappings::Speed;
 use packgate_protocols::packml::{Command, PackTag, ResetScope, StateSet, UnitMode};
 use packgate_protocols::{DataType, Value};
 
@@ -130,16 +131,21 @@ fn speed_route(spec: &Spec, snapshot: &Snapshot, speed: f64) -> Result<Route, Ve
     if !(0.0..=f32::MAX.into()).contains(&speed) {
         return Err(out_of_range(format!("{speed} is no speed")));
     }
-    // A PackML machine's limits are those given for its set speed.
-    let limited =
-        || spec.mapping.roles.set_speed.map_or(Ok(()), |set| within_limits(spec, set.tag, speed)).map_err(out_of_range);
-    Ok(match route {
-        SpeedRoute::Tag(bound) => {
-            let items = if bound.unit.packs { spec.mapping.roles.items_per_count(&snapshot.tags) } else { Ok(1.0) };
+    // A PackML machine takes its speed in the unit, and within the limits, that are given for its set speed.
+    let tag = if let SpeedRoute::Tag(bound) = route { Some(*bound) } else { spec.mapping.roles.set_speed };
+    let speed = match tag {
+        Some(Speed { unit, .. }) => {
+            let items = if unit.packs { spec.mapping.roles.items_per_count(&snapshot.tags) } else { Ok(1.0) };
             let items =
                 items.map_err(|_| Verdict::new(Outcome::WrongState, "it is unknown how many items a pack holds"))?;
-            let value = bound.unit.from_items_a_minute(speed, items);
-            let value = if spec.point(bound.tag).data_type == DataType::Real { value } else { value.round() };
+            unit.from_items_a_minute(speed, items)
+        }
+        None => speed,
+    };
+    let limited = || tag.map_or(Ok(()), |set| within_limits(spec, set.tag, speed)).map_err(out_of_range);
+    Ok(match route {
+        SpeedRoute::Tag(bound) => {
+            let value = if spec.point(bound.tag).data_type == DataType::Real { speed } else { speed.round() };
             Route::Writes(vec![setting(spec, bound.tag, &Given::Number(value))?])
         }
         SpeedRoute::PackTag => {

@@ -27,7 +27,7 @@ pub use self::spec::{Endpoint, Spec, Timing};
 pub use self::stats::{Failure, Finding, Latency, LinkStats};
 pub use self::task::{Acquisition, Task};
 pub use self::tracker::Tracker;
-use crate::control::Inbox;
+use crate::control::{Inbox, LogAllowance};
 
 /// A reload that changes a machine's configuration replaces it with a new `Machine`.
 pub struct Machine {
@@ -37,12 +37,19 @@ pub struct Machine {
     pub tracker: Mutex<Tracker>,
     /// Writes that have passed the control gate.
     pub inbox: Inbox,
+    pub log_allowance: LogAllowance,
 }
 
 impl Machine {
     pub fn new(spec: Arc<Spec>, events: Events, memory: Memory) -> Arc<Self> {
         let tracker = Tracker::new(spec.clone(), events, memory);
-        Arc::new(Self { spec, snapshots: tracker.watch(), tracker: Mutex::new(tracker), inbox: Inbox::default() })
+        Arc::new(Self {
+            spec,
+            snapshots: tracker.watch(),
+            tracker: Mutex::new(tracker),
+            inbox: Inbox::default(),
+            log_allowance: LogAllowance::default(),
+        })
     }
 
     /// The newest snapshot. Cheap.

@@ -7,10 +7,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use packgate_mappings::{Mapping, Width};
+use packgate_protocols::TagNumber;
 use packgate_protocols::description::{DataPoint, Description};
 
 use super::BatchTags;
-use crate::config::{Fingerprint, Protocol, TagIndex, TagSettings};
+use crate::config::{Fingerprint, Protocol, TagIndex, TagSettings, no_such};
 use crate::control::Rights;
 use crate::outputs;
 use crate::sources::{Source, Target};
@@ -54,6 +55,12 @@ pub struct Spec {
 impl Spec {
     pub fn point(&self, tag: usize) -> &DataPoint {
         &self.description.points[tag]
+    }
+
+    /// The tag that a person means by a name or a number.
+    pub fn find_tag(&self, given: &str) -> Result<usize, String> {
+        let found = self.index.name(given).or_else(|| self.index.number(TagNumber(given.parse().ok()?)));
+        found.ok_or_else(|| no_such("tag", given, self.description.points.iter().map(|point| point.name.as_str())))
     }
 
     /// What a value of a tag means, such as the text of a fault code.

@@ -151,11 +151,8 @@ async fn serve(
             () = &mut stopped => return executor.release(link, feed).await,
             work = executor.next() => {
                 executor.run(work, link, feed).await?;
-                // A flood of writes must not stop the polling, but Stop and Abort wait for nothing.
-                if !executor.is_urgent() && let Some(ready) = link.ready().now_or_never() {
-                    ready?;
-                    link.poll(feed).await?;
-                }
+                // A flood of writes must not stop the polling.
+                executor.poll_if_due(link, feed).await?;
             }
             ready = link.ready() => {
                 ready?;

@@ -333,6 +333,11 @@ impl Tracker {
     }
 
     fn follow_batch(&mut self) {
+        // A booting PLC shows 0 everywhere, which ends no order.
+        if self.next.status.ws_state_code.good() == Some(0) {
+            self.batch = None;
+            return;
+        }
         let (Some(batch), totals) = (self.spec.batch, self.next.totals.production) else { return };
         let Some(change) = self.next.orders.change(batch, &self.next.tags, totals, &mut self.batch) else { return };
         let orders = Arc::make_mut(&mut self.next.orders);

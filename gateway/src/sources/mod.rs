@@ -96,7 +96,7 @@ pub trait Link: Send {
 pub enum Method {
     Command(Command),
     UnitMode(UnitMode),
-    /// Items a minute.
+    /// In the unit of the machine's set speed.
     Speed(f32),
 }
 

@@ -65,15 +65,18 @@ fn a_late_reply_is_never_credited_to_a_later_request() {
     // An error reply names no tag, so only a new connection keeps it from the next request.
     let mut late = true;
     machine.script(move |request| {
-        if request.tag == 40081 && std::mem::take(&mut late) {
-            Answer::Late(Duration::from_millis(600))
-        } else {
-            Answer::Normal
+        if request.tag != 40081 || !std::mem::take(&mut late) {
+            return Answer::Normal;
         }
+        std::thread::sleep(Duration::from_millis(600));
+        Answer::Status(0xcccc)
     });
     gateway.wait_for_log("no reply within");
     wait_until("a new connection", || machine.connections() >= 2);
     wait_eq(|| (tag(&gateway, "WS_Temp_Product"), tag(&gateway, "WS_Tot_Bottles")), (Some(4.5), Some(41169.0)));
+    let metrics = gateway.metrics();
+    assert_eq!(metrics.get("packgate_errors_total", &[("cause", "refused")]), Some(0.0));
+    assert!(metrics.of("filler", "packgate_reconnects_total") >= Some(1.0));
 }
 
 #[test]
@@ -145,6 +148,7 @@ fn the_state_is_read_between_the_other_tags_of_a_slow_machine() {
     let longest = requests.split(|request| request.tag == 300).map(<[_]>::len).max().unwrap();
     assert!(longest <= 14, "{longest} requests between two of the state");
     assert_eq!(tag(&gateway, "T1000"), Some(1.0), "a value is stale only after three of its real cycles");
+    wait_until("the overrun to be counted", || gateway.metrics().of("filler", "packgate_overruns_total") >= Some(1.0));
 }
 
 #[test]
@@ -155,6 +159,7 @@ fn health_comes_from_the_age_of_data_when_polling_stalls() {
     machine.script(|_| Answer::Silence);
     wait_metric(&gateway, "packgate_machine_up", 0.0);
     assert_eq!((tag(&gateway, "WS_Cur_State"), machine.connections()), (None, 1));
+    assert!(gateway.metrics().of("filler", "packgate_data_age_seconds") >= Some(0.5));
 }
 
 #[test]

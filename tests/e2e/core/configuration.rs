@@ -88,3 +88,9 @@ fn a_hashed_password_logs_in() {
     assert_eq!(gateway.http().login("u", "pä").get("/api/v1/machines").status, 401);
     packgate(&["hash-password"]).fails_with(&["1 to 1024 bytes"]);
 }
+
+#[test]
+fn a_configuration_with_the_released_keys_loads() {
+    let shown = packgate(&["check", crate::support::fixture("test-keys.toml").to_str().unwrap()]).success();
+    assert!(["filler", "packer", "WS_Tot_Rej"].iter().all(|part| shown.contains(part)), "{shown}");
+}

@@ -257,3 +257,42 @@ fn stop_goes_ahead_of_queued_work_and_cancels_a_queued_start() {
     wait_outcome(&gateway, "Stop", "done");
     wait_eq(|| machine.writes(), vec![(5002, 1), (5002, 0)]);
 }
+
+#[test]
+fn hold_from_suspended_passes_only_the_2022_matrix() {
+    let machine = Machine::filler();
+    machine.set(300, 8);
+    for (edition, outcome) in [("2015", "wrong_state"), ("2022", "in_progress")] {
+        assert_eq!(machine.writes(), []);
+        let gateway = start(&machine, &format!("edition = {edition:?}{}", commands("50ms")));
+        command(&gateway, "hold");
+        wait_outcome(&gateway, "Hold", outcome);
+    }
+    assert_eq!(machine.writes(), [(5003, 4)]);
+}
+
+#[test]
+fn stops_that_wait_together_are_sent_as_one() {
+    let (machine, gateway) = stopped_filler("commands.stop = { tag = \"EX_Stop\", value = 1, pulse = \"60s\" }");
+    command(&gateway, "stop");
+    wait_outcome(&gateway, "Stop", "done");
+    (0..65).for_each(|_| command(&gateway, "stop"));
+    gateway.wait_for_log("limit of 64 waiting writes");
+    // A lost link ends the one job that waits behind the pulse, and with it all who share it.
+    machine.power(false);
+    wait_eq(|| gateway.log().matches("outcome=\"machine_down\"").count(), 64);
+    assert_eq!(machine.writes(), [(5002, 1)]);
+}
+
+#[test]
+fn a_flood_from_a_caller_with_no_rights_is_counted_and_crowds_no_operator_out_of_the_log() {
+    let (_machine, gateway) = stopped_filler(&commands("50ms"));
+    for _ in 0..150 {
+        assert_eq!(gateway.http().post("/api/v1/machines/filler/commands", &json!({ "command": "start" })).status, 401);
+    }
+    command(&gateway, "stop");
+    wait_outcome(&gateway, "Stop", "done");
+    let dropped = gateway.metrics().get("packgate_dropped_total", &[("queue", "command_log")]).unwrap();
+    let logged = gateway.log().matches("outcome=\"not_allowed\"").count();
+    assert!(logged >= 100 && dropped > 0.0 && logged + dropped as usize == 150, "{logged} and {dropped}");
+}

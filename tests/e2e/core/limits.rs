@@ -105,27 +105,27 @@ fn an_http_body_beyond_the_limit_is_refused() {
 }
 
 #[test]
-fn each_listener_turns_away_the_257th_client_and_the_others_lose_nothing() {
+fn each_listener_holds_256_clients_at_most_and_polling_goes_on() {
     for output in ["modbus", "ws:filler", "opcua", "web"] {
         let machine = Machine::filler();
         let listen = "listen = \"127.0.0.1:0\"";
         let opcua = if output == "opcua" { format!("[opcua]\n{listen}") } else { String::new() };
         let gateway = start(&config(&machine, &format!("ws_server = {{ {listen} }}\n[modbus]\n{listen}\n{opcua}")));
         gateway.wait_online("filler");
-        let idle: Vec<_> = (0..256).map(|_| connect(&gateway, output)).collect();
+        let _idle: Vec<_> = (0..256).map(|_| connect(&gateway, output)).collect();
         assert!(!gateway.log().contains("the limit is 256 connections"), "{output}");
-        assert_eq!(connect(&gateway, output).read(&mut [0]).unwrap_or(0), 0, "{output}");
+        let mut newest = connect(&gateway, output);
+        if output == "web" {
+            // HTTP has an idle client make room instead.
+            newest.write_all(b"GET /healthz HTTP/1.0\r\n\r\n").unwrap();
+            assert_eq!(newest.read(&mut [0]).unwrap(), 1);
+        } else {
+            assert_eq!(newest.read(&mut [0]).unwrap_or(0), 0, "{output}");
+        }
         gateway.wait_for_log("the limit is 256 connections");
         machine.set(300, 1);
         machine.wait_for_reads(300);
-        if output == "web" {
-            drop(idle);
-            wait_until("room for a client", || {
-                let mut client = connect(&gateway, output);
-                client.write_all(b"GET /healthz HTTP/1.0\r\n\r\n").is_ok()
-                    && client.read(&mut [0]).is_ok_and(|read| read == 1)
-            });
-        }
+
         wait_metric(&gateway, "packml_state_code", 2.0);
         assert_eq!(machine.connections(), 1);
     }

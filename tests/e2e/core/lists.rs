@@ -55,3 +55,15 @@ fn a_list_that_fails_its_check_gives_way_to_single_reads_with_a_warning() {
         assert!(count(&machine, 4, 60001) <= 2);
     }
 }
+
+#[test]
+fn a_running_counter_in_the_wrong_place_of_a_list_is_found_out() {
+    let machine = Machine::filler();
+    machine.set_list(60001, &[401, 40081, 50011]);
+    let running = machine.clone();
+    machine.script(move |_| {
+        running.set(50005, running.get(50005) + 1);
+        Answer::Normal
+    });
+    start(&machine, "lists = true").wait_for_log("for the counter 50005");
+}

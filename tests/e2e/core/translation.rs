@@ -1,7 +1,7 @@
 //! The mapping keys of a machine's configuration, from the wire to the metrics.
 
 use super::{start, tag, wait_metric};
-use crate::support::{Machine, wait_eq};
+use crate::support::{Answer, Machine, wait_eq};
 
 #[test]
 fn states_follow_the_profile_and_the_corrections() {
@@ -59,4 +59,29 @@ fn totals_in_items_never_fall_through_a_wrap_a_reset_and_a_restart() {
         assert_eq!(metrics.of("filler", "packml_defective_total"), None);
     }
     gateway.wait_for_log("the jump is not counted");
+}
+
+#[test]
+fn with_a_good_counter_no_total_of_rejects_is_made_up() {
+    let machine = Machine::filler();
+    let gateway = start(&machine, "good = \"WS_Bottle_Type\"");
+    wait_metric(&gateway, "packml_good_total", 0.0);
+    wait_metric(&gateway, "packml_processed_total", 0.0);
+    machine.set(50005, 41179);
+    machine.set(30003, 8);
+    wait_metric(&gateway, "packml_good_total", 7.0);
+    wait_metric(&gateway, "packml_processed_total", 10.0);
+    wait_metric(&gateway, "packml_defective_total", None);
+}
+
+#[test]
+fn a_program_that_cannot_be_read_is_not_taken_for_production() {
+    let machine = Machine::filler();
+    machine.set(200, 8);
+    let gateway = start(&machine, "");
+    wait_metric(&gateway, "packml_unit_mode_code", 4.0);
+    machine.script(|request| if request.tag == 200 { Answer::Status(0xdddd) } else { Answer::Normal });
+    wait_metric(&gateway, "packml_unit_mode_code", None);
+    // A machine that has never had a program has a mode all the same.
+    wait_metric(&start(&machine, ""), "packml_unit_mode_code", 1.0);
 }

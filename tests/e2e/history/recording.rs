@@ -181,3 +181,30 @@ fn the_running_gateway_deletes_what_is_past_the_retention() {
     let kept = || file.query_row("SELECT group_concat(state) FROM states", [], |row| row.get::<_, String>(0)).ok();
     wait_for("only Stopped to be left", || kept().filter(|states| states == "2"));
 }
+
+#[test]
+fn tag_values_have_a_retention_of_their_own() {
+    let rig = Rig::start("record = ['EX_Offset']\n[history]\ntag_retention = '3s'");
+    rig.machine.set(5010, 1);
+    rig.enter(1, 0, "Stopped");
+    wait_eq(|| column(&rig.get("/values/EX_Offset"), "value"), json!([1]));
+    assert_eq!(rig.states(), json!(["NoData", "Execute", "Stopped"]));
+}
+
+#[test]
+fn a_booting_plc_ends_no_order_and_the_lists_download_as_csv() {
+    let rig = Rig::start("");
+    rig.machine.set(63, 4711);
+    wait_eq(|| column(&rig.get("/orders"), "status"), json!(["active"]));
+    rig.enter(0, 0, "Undefined");
+    rig.machine.set(63, 0);
+    rig.settle();
+    rig.machine.set(63, 4711);
+    rig.machine.wait_for_reads(63);
+    rig.enter(128, 0, "Execute");
+    assert_eq!(column(&rig.get("/orders"), "status"), json!(["active"]));
+    for (list, cell) in [("orders", "4711,active"), ("states", ",Undefined,")] {
+        let csv = rig.gateway.http().get(&format!("/api/v1/machines/filler/{list}?format=csv")).body;
+        assert!(csv.contains(cell), "{csv}");
+    }
+}

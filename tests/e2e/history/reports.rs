@@ -138,3 +138,13 @@ fn a_query_that_makes_no_sense_is_told_why() {
     let future = rig.get("/report?from=2999-01-01T00:00:00+01:00");
     assert_eq!(json!([future["oee"], future["processed"], future["seconds"]["total"]]), json!([null, null, 0.0]));
 }
+
+#[test]
+fn weeks_and_months_begin_at_local_midnight() {
+    let folder = stored_hour("");
+    for (by, second) in [("week", "2024-01-07T23:00:00Z"), ("month", "2024-01-31T23:00:00Z")] {
+        let arguments = format!("--machine filler --json --from 2024-01-01 --to 2024-03-01 --by {by}");
+        let parts = &report(&folder, &arguments).success().parse::<Value>().unwrap()["parts"];
+        assert_eq!((&parts[0]["processed"], &parts[1]["from"]), (&json!(40_500), &json!(second)));
+    }
+}

@@ -8,15 +8,15 @@ use axum::extract::{Path, Query, State};
 use axum::http::StatusCode;
 use axum::routing::post;
 use axum::{Extension, Json, Router};
-use packgate_protocols::TagNumber;
+
 use packgate_protocols::packml::ResetScope;
 use serde::Deserialize;
 
 use super::App;
 use super::error::ApiError;
 use super::visitor::Visitor;
-use crate::config::{NumberOrText, no_such};
-use crate::control::{self, Action, Given, Outcome, Verdict};
+use crate::config::NumberOrText;
+use crate::control::{self, Action, Outcome, Verdict};
 use crate::machine::{Endpoint, Machine, Spec};
 
 type Answer = Result<(StatusCode, Json<Verdict>), ApiError>;
@@ -59,15 +59,7 @@ fn parse_command(spec: &Spec, body: &[u8]) -> Result<Action, String> {
     Ok(match serde_json::from_slice(body).map_err(|error| error.to_string())? {
         Other::UnitMode { value } => Action::UnitMode(value),
         Other::Speed { value } => Action::Speed(value),
-        Other::Write { tag, value } => {
-            let found = spec.index.name(&tag).or_else(|| spec.index.number(TagNumber(tag.parse().ok()?)));
-            let names = spec.description.points.iter().map(|point| point.name.as_str());
-            let value = match value {
-                NumberOrText::Number(number) => Given::Number(number),
-                NumberOrText::Text(text) => Given::Text(text),
-            };
-            Action::Write { tag: found.ok_or_else(|| no_such("tag", &tag, names))?, value }
-        }
+        Other::Write { tag, value } => Action::Write { tag: spec.find_tag(&tag)?, value: value.into() },
         Other::Acknowledge { code } => Action::Acknowledge(code),
         Other::ResetTimes { scope } => Action::ResetTimes(scope.unwrap_or(ResetScope::All)),
     })

@@ -95,7 +95,7 @@ fn summary<'a>(spec: &'a Spec, now: &'a Snapshot) -> Summary<'a> {
         processed: counts.processed,
         defective: counts.defective,
         good: counts.good,
-        order: now.orders.active.as_ref().map(|order| order.id.as_str()),
+        order: now.orders.active.as_ref().filter(|_| now.online).map(|order| order.id.as_str()),
     }
 }
 
@@ -127,7 +127,7 @@ pub async fn one(
     selection: Result<Query<Selection>, QueryRejection>,
 ) -> Result<Response, ApiError> {
     let (machine, Query(selection)) = (app.machine(&name)?, selection?);
-    // A description may hold tens of thousands of tags, which is too much work for a thread that polls.
+    // A description may hold tens of thousands of tags, which is too much work for a thread that serves other clients.
     let answer = tokio::task::spawn_blocking(move || {
         let (spec, now) = (&machine.spec, machine.snapshot());
         let identity = &spec.description.identity;

@@ -131,7 +131,8 @@ impl Request {
 
     async fn timelines(self, machines: Vec<String>) -> Reply {
         self.read(move |reader, Self { config, when, options, .. }| {
-            Ok(axum::Json(reader.timelines(config, &machines, when, options.width.unwrap_or(500))?).into_response())
+            Ok(axum::Json(reader.timelines(config, &machines, when, options.width.unwrap_or(500).min(4000))?)
+                .into_response())
         })
         .await
     }
@@ -176,7 +177,12 @@ async fn line_timelines(Path(name): Path<String>, request: Request) -> Reply {
 async fn timelines(request: Request) -> Reply {
     let machines = match &request.options.machines {
         Some(names) => {
-            names.split(',').map(|name| request.app.machine(name).map(|_| name.to_owned())).collect::<Result<_, _>>()?
+            let mut seen = std::collections::HashSet::new();
+            names
+                .split(',')
+                .filter(|name| seen.insert(*name))
+                .map(|name| request.app.machine(name).map(|_| name.to_owned()))
+                .collect::<Result<_, _>>()?
         }
         None => request.config.machines.iter().map(|spec| spec.name.clone()).collect(),
     };

@@ -19,7 +19,7 @@ use crate::outputs::prometheus;
 
 pub async fn metrics(State(app): State<App>) -> Result<impl IntoResponse, ApiError> {
     let chunks = stream::iter(app.exporter.scrape()?).then(async |chunk| {
-        // Machines are polled on the same threads, and get their turn between chunks.
+        // Other clients are served on the same threads, and get their turn between chunks.
         tokio::task::yield_now().await;
         Ok::<_, Infallible>(chunk)
     });

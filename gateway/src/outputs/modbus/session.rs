@@ -126,10 +126,12 @@ impl Session {
         match self.interpret(unit, address, words) {
             Ok(Write::Commands(values)) => self.command(id, unit, values).await,
             Ok(Write::Tags(actions)) => {
-                for action in actions {
+                for (written, action) in actions.into_iter().enumerate() {
                     let mut ticket = control::submit(&self.server.plant, &unit.machine, self.caller.clone(), action);
                     match ticket.finished().await.outcome {
                         Outcome::Done => {}
+                        // Any other exception would invite the client to write the earlier tags again.
+                        _ if written > 0 => return Err(exception(Outcome::Unknown)),
                         outcome => return Err(exception(outcome)),
                     }
                 }

@@ -6,7 +6,9 @@ use async_trait::async_trait;
 use opcua::server::authenticator::{AuthManager, Password, UserToken, user_pass_security_policy_id};
 use opcua::server::{ANONYMOUS_USER_TOKEN_ID, ServerEndpoint};
 use opcua::types::{Error, MessageSecurityMode, StatusCode, UserTokenPolicy, UserTokenType};
+use sha2::{Digest, Sha256};
 
+use crate::auth::Role;
 use crate::plant::Plant;
 
 /// Keeps a user's token apart from the library's token for anonymous sessions, whatever the user is called.
@@ -16,7 +18,19 @@ pub struct Logins(pub Arc<Plant>);
 
 /// The user of a session, unless it is anonymous.
 pub fn user(token: &UserToken) -> Option<&str> {
-    token.0.strip_prefix(PREFIX)
+    Some(token.0.strip_prefix(PREFIX)?.split_once(':')?.1)
+}
+
+/// The role that a session has now: none once its user has been removed or given another password.
+pub fn role(plant: &Plant, session: &UserToken) -> Option<Role> {
+    let name = user(session)?;
+    plant.role(name).filter(|_| token(plant, name).is_some_and(|token| token.0 == session.0))
+}
+
+fn token(plant: &Plant, name: &str) -> Option<UserToken> {
+    let config = plant.config();
+    let user = config.users.iter().find(|user| user.name == name)?;
+    Some(UserToken(format!("{PREFIX}{:.16x}:{name}", Sha256::digest(&user.password_hash))))
 }
 
 #[async_trait]
@@ -34,7 +48,7 @@ impl AuthManager for Logins {
         name: &str,
         password: &Password,
     ) -> Result<UserToken, Error> {
-        let token = self.0.login(name, password.get(), None).await.map(|_| UserToken(format!("{PREFIX}{name}")));
+        let token = self.0.login(name, password.get(), None).await.and_then(|_| token(&self.0, name));
         token.ok_or_else(|| Error::new(StatusCode::BadUserAccessDenied, "wrong user or password"))
     }
 

@@ -55,7 +55,7 @@ impl Moment {
 
 impl Manager {
     fn is_operator(&self, context: &RequestContext) -> bool {
-        logins::user(&context.token).and_then(|name| self.plant.role(name)) == Some(Role::Operator)
+        logins::role(&self.plant, &context.token) == Some(Role::Operator)
     }
 
     fn caller(&self, context: &RequestContext) -> Caller {

@@ -52,7 +52,8 @@ impl Sessions {
                         subscription.set_resend_data();
                         subscription.publishing_interval()
                     });
-                    tokio::time::sleep(2 * interval.unwrap_or_default()).await;
+                    let Some(interval) = interval else { break };
+                    tokio::time::sleep(interval.saturating_mul(2).min(std::time::Duration::from_mins(1))).await;
                 }
             });
         }

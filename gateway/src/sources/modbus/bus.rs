@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io::ErrorKind;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
@@ -17,7 +18,13 @@ use crate::machine::Failure;
 use crate::sources::LinkError;
 
 /// A bus, and so its connection, lasts while a machine uses it. That outlives a reload.
-static BUSES: parking_lot::Mutex<BTreeMap<String, Weak<Mutex<Bus>>>> = parking_lot::Mutex::new(BTreeMap::new());
+static BUSES: parking_lot::Mutex<BTreeMap<String, Weak<Shared>>> = parking_lot::Mutex::new(BTreeMap::new());
+
+struct Shared {
+    bus: Mutex<Bus>,
+    /// Units that have not answered yet queue here first, so that a Stop waits for one of their timeouts at most.
+    probing: Mutex<()>,
+}
 
 struct Bus {
     address: String,
@@ -29,7 +36,8 @@ struct Bus {
 
 /// One machine's place on a bus.
 pub struct Station {
-    bus: Arc<Mutex<Bus>>,
+    shared: Arc<Shared>,
+    answered: AtomicBool,
     unit: u8,
     timeout: Duration,
     joined: Instant,
@@ -37,14 +45,16 @@ pub struct Station {
 
 impl Station {
     pub async fn join(address: &str, unit: u8, timeout: Duration) -> Result<Self, LinkError> {
-        let station = Self { bus: bus(address), unit, timeout, joined: Instant::now() };
+        let station =
+            Self { shared: bus(address), answered: AtomicBool::new(false), unit, timeout, joined: Instant::now() };
         station.turn().await?;
         Ok(station)
     }
 
     /// Waits until the bus is free, and connects it if need be. Machines get their turns in the order of asking.
     pub async fn turn(&self) -> Result<Turn<'_>, LinkError> {
-        let mut bus = self.bus.lock().await;
+        let probe = if self.answered.load(Ordering::Relaxed) { None } else { Some(self.shared.probing.lock().await) };
+        let mut bus = self.shared.bus.lock().await;
         if let Some((_, error)) = bus.broken.as_ref().filter(|(when, _)| *when >= self.joined) {
             return Err(error.clone());
         }
@@ -57,14 +67,15 @@ impl Station {
                 }
             }
         }
-        Ok(Turn { bus, station: self })
+        Ok(Turn { bus, station: self, _probe: probe })
     }
 }
 
-fn bus(address: &str) -> Arc<Mutex<Bus>> {
+fn bus(address: &str) -> Arc<Shared> {
     let (mut buses, key) = (BUSES.lock(), address.to_lowercase());
     buses.get(&key).and_then(Weak::upgrade).unwrap_or_else(|| {
-        let bus = Arc::new(Mutex::new(Bus { address: address.to_owned(), client: None, broken: None }));
+        let bus = Mutex::new(Bus { address: address.to_owned(), client: None, broken: None });
+        let bus = Arc::new(Shared { bus, probing: Mutex::new(()) });
         buses.retain(|_, bus| bus.strong_count() > 0);
         buses.insert(key, Arc::downgrade(&bus));
         bus
@@ -82,6 +93,7 @@ impl Bus {
 pub struct Turn<'a> {
     bus: MutexGuard<'a, Bus>,
     station: &'a Station,
+    _probe: Option<MutexGuard<'a, ()>>,
 }
 
 /// What a machine answers, unless the link fails.
@@ -146,6 +158,7 @@ impl Turn<'_> {
             }
         };
         self.bus.client = Some(client);
+        self.station.answered.store(true, Ordering::Relaxed);
         Ok(answer)
     }
 }

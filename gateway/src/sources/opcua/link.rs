@@ -142,7 +142,14 @@ impl OpcUaLink {
             Target::Pack(PackTag::CommandMachSpeed) => (DataType::Real, false),
             Target::Pack(_) => (DataType::Signed32, false),
         };
-        values::read(read, data_type, is_code, &self.found.namespaces)
+        let counts = || self.spec.counters.iter().any(|(tag, _)| Target::Point(*tag) == target);
+        match values::read(read, data_type, is_code, &self.found.namespaces) {
+            // PackML's counts are Int32, and one that overflows counts on from its most negative value.
+            Err(Bad::Implausible(bits)) if data_type == DataType::Unsigned32 && bits >= 1 << 31 && counts() => {
+                Ok(Value::Unsigned(bits))
+            }
+            value => value,
+        }
     }
 
     fn hand_in(&self, items: impl IntoIterator<Item = usize>, feed: &mut Feed) {

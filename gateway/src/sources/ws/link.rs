@@ -9,8 +9,8 @@ use packgate_protocols::ws::{self, Client, Read, Reply, Status};
 use packgate_protocols::{DataType, Value};
 
 use super::WsSource;
+use super::lessons::Suspect;
 use super::lists::{self, Doubt};
-use super::suspects::Suspect;
 use crate::machine::{Failure, Feed, Finding, Spec};
 use crate::sources::{Link, LinkError, Schedule, Target, Turn, WriteError};
 
@@ -18,6 +18,10 @@ use crate::sources::{Link, LinkError, Schedule, Target, Turn, WriteError};
 const BURST: Duration = Duration::from_millis(1);
 /// Tags that a machine without a description lacks are asked for again this often: its PLC may have been booting.
 const ASK_AGAIN: Duration = Duration::from_mins(1);
+
+const LONGEST_BATCH: Duration = Duration::from_millis(100);
+/// Until it is known how fast the machine answers.
+const FIRST_WINDOW: usize = 8;
 
 /// What this link has learnt about a tag.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -58,13 +62,15 @@ pub struct WsLink {
     planned: Option<Instant>,
     /// Whether every tag has been read singly once, so that lists can be compared.
     cycled: bool,
+    /// How many requests go out at once: up to `pipeline`, but few enough that a Stop and the state do not wait long.
+    window: usize,
     requests: Vec<Read>,
     replies: Vec<Reply>,
 }
 
 impl WsLink {
     pub fn new(client: Client, spec: Arc<Spec>, source: WsSource) -> Self {
-        let use_lists = source.lists && !source.suspects.lock().is_given_up(Suspect::Lists);
+        let use_lists = source.lists && !source.lessons.lock().is_given_up(Suspect::Lists);
         let lists = if use_lists { spec.description.lists.as_slice() } else { &[] };
         let mut polled = vec![false; spec.description.points.len()];
         tags_of(&spec.reads).for_each(|tag| polled[tag] = spec.point(tag).data_type != DataType::String16);
@@ -81,6 +87,7 @@ impl WsLink {
             outdated: false,
             planned: None,
             cycled: false,
+            window: source.pipeline.min(FIRST_WINDOW),
             requests: Vec::new(),
             replies: Vec::new(),
             spec,
@@ -91,12 +98,19 @@ impl WsLink {
     /// Works out the blocks from what has been learnt.
     fn plan(&mut self, feed: &mut Feed) {
         let mut wanted = vec![false; self.seen.len()];
-        let mut suspects = self.source.suspects.lock();
-        suspects.clear(|tag| self.seen[tag] != Seen::Nothing);
+        let mut lessons = self.source.lessons.lock();
+        lessons.clear(|tag| self.seen[tag] != Seen::Nothing);
         for tag in tags_of(&self.spec.reads) {
-            let given_up = suspects.is_given_up(Suspect::Tag(tag));
+            let given_up = lessons.is_given_up(Suspect::Tag(tag));
             if given_up {
-                feed.set(Target::Point(tag), Err(if self.spec.discovers { Bad::Absent } else { Bad::Refused }));
+                feed.set(
+                    Target::Point(tag),
+                    Err(if self.spec.discovers && !lessons.answered.contains(&tag) {
+                        Bad::Absent
+                    } else {
+                        Bad::Refused
+                    }),
+                );
             }
             wanted[tag] = !given_up && self.seen[tag] != Seen::Absent;
         }
@@ -158,6 +172,10 @@ impl WsLink {
             return Err(error.into());
         }
         feed.replied(sent);
+        if self.source.pipeline > 1 && count == self.window {
+            let slow = sent.elapsed() > (self.spec.timing.state_poll / 2).min(LONGEST_BATCH);
+            self.window = if slow { count.div_ceil(2) } else { (2 * count).min(self.source.pipeline) };
+        }
         for (place, reply) in replies.drain(..).enumerate() {
             match self.block(turn, place) {
                 Block::Tag(tag) => feed.set(Target::Point(tag), self.interpret(tag, reply)),
@@ -170,11 +188,11 @@ impl WsLink {
 
     /// Counts a broken link against a tag that this link has not read, if the machine answers others.
     fn blame(&self, tag: usize, error: &ws::Error, feed: &Feed) {
-        let mut suspects = self.source.suspects.lock();
-        suspects.clear(|tag| self.seen[tag] != Seen::Nothing);
+        let mut lessons = self.source.lessons.lock();
+        lessons.clear(|tag| self.seen[tag] != Seen::Nothing);
         if self.seen[tag] == Seen::Nothing
             && self.seen.iter().any(|seen| *seen != Seen::Nothing)
-            && suspects.blame(Suspect::Tag(tag))
+            && lessons.blame(Suspect::Tag(tag))
         {
             let evidence = format!("reading it breaks the link each time ({error}), so it is left out for a while");
             let fix = "check its `type` in [machine.tags], or take it out of the description";
@@ -189,15 +207,23 @@ impl WsLink {
             // PLCs that send their whole buffer end the text with a NUL.
             Reply::Text(text) => Value::text(text.split('\0').next().unwrap_or_default()),
             Reply::Refused(ImplausibleArgument | UnknownCommand | AccessNotAllowed)
-                if self.spec.discovers && !matches!(self.seen[tag], Seen::Answered(_)) =>
+                if self.is_optional(tag) && !self.source.lessons.lock().answered.contains(&tag) =>
             {
                 (self.seen[tag], self.outdated) = (Seen::Absent, true);
                 return Err(Bad::Absent);
             }
             _ => return Err(Bad::Refused),
         };
-        self.seen[tag] = Seen::Answered(value.bits());
+        let before = std::mem::replace(&mut self.seen[tag], Seen::Answered(value.bits()));
+        if !matches!(before, Seen::Answered(_)) && self.is_optional(tag) {
+            self.source.lessons.lock().answered.insert(tag);
+        }
         Ok(value)
+    }
+
+    /// Whether a machine that has never answered this tag is taken not to have it. Without a program, it still has a mode.
+    fn is_optional(&self, tag: usize) -> bool {
+        self.spec.discovers || self.spec.mapping.roles.program == Some(tag)
     }
 
     fn take_list(&mut self, list: usize, reply: Reply, feed: &mut Feed) {
@@ -222,7 +248,7 @@ impl WsLink {
             Ok(()) => (self.lists[list], self.outdated) = (ListUse::Trusted, true),
             Err(Doubt::List(reason)) => self.distrust(list, &reason, feed),
             Err(Doubt::Link(error)) => {
-                self.source.suspects.lock().blame(Suspect::Lists);
+                self.source.lessons.lock().blame(Suspect::Lists);
                 self.distrust(list, &error.to_string(), feed);
                 return Err(error.into());
             }
@@ -269,7 +295,7 @@ impl Link for WsLink {
         let began = Instant::now();
         let mut now = began;
         while now - began < BURST
-            && let Some(turn) = self.schedule.next(now, self.source.pipeline)
+            && let Some(turn) = self.schedule.next(now, self.window)
         {
             match &turn {
                 Turn::Heartbeat => match self.client.noop().await {

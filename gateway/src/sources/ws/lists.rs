@@ -5,7 +5,7 @@ use packgate_protocols::ws::{self, Client};
 
 use crate::machine::Spec;
 
-/// At most this many members of a list are read again to settle a difference.
+/// At most this many counters of a list, and as many other members, are read again to settle a difference.
 const SECOND_LOOKS: usize = 8;
 
 pub enum Doubt {
@@ -33,7 +33,21 @@ pub async fn check(
     let values = read(client, list).await?;
     let single = |place: usize| spec.index.number(list.members[place]).and_then(&known);
     let differing = (0..values.len()).filter(|place| single(*place).is_some_and(|bits| bits != values[*place]));
-    for place in differing.take(SECOND_LOOKS) {
+    let is_counter =
+        |place: &usize| spec.counters.iter().any(|(tag, _)| spec.point(*tag).number == list.members[*place]);
+    let (counters, others): (Vec<_>, Vec<_>) = differing.partition(is_counter);
+    for place in counters.into_iter().take(SECOND_LOOKS) {
+        // A running counter never stands still, but what the list gave must lie between two single reads.
+        let member = list.members[place];
+        let (earlier, later) = (single(place).unwrap_or_default(), client.read_value(member).await?);
+        if earlier <= later && !(earlier..=later).contains(&values[place]) {
+            return Err(Doubt::List(format!(
+                "it gives {} for the counter {member}, which reads {later} alone",
+                values[place]
+            )));
+        }
+    }
+    for place in others.into_iter().take(SECOND_LOOKS) {
         // A difference proves something only if the value is standing still.
         let member = list.members[place];
         let before = client.read_value(member).await?;

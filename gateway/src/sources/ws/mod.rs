@@ -1,8 +1,8 @@
 //! Reads and writes a machine that speaks WS.
 
+mod lessons;
 mod link;
 mod lists;
-mod suspects;
 
 use std::sync::Arc;
 
@@ -10,7 +10,7 @@ use async_trait::async_trait;
 use packgate_protocols::ws::{self, Client};
 use parking_lot::Mutex;
 
-use self::suspects::Suspects;
+use self::lessons::Lessons;
 use super::{Commands, Context, Link, LinkError, Prepared, Source, Target};
 use crate::config::{MachineSection, Points, Problem};
 use crate::machine::{Failure, Spec};
@@ -21,7 +21,7 @@ const MAX_PIPELINE: usize = 1024;
 struct WsSource {
     pipeline: usize,
     lists: bool,
-    suspects: Arc<Mutex<Suspects>>,
+    lessons: Arc<Mutex<Lessons>>,
 }
 
 pub fn prepare(
@@ -38,7 +38,7 @@ pub fn prepare(
         warnings.push(Problem::at(&["lists"], "the description has no lists, so tags are read singly"));
     }
     Ok(Prepared {
-        source: Box::new(WsSource { pipeline, lists, suspects: Arc::default() }),
+        source: Box::new(WsSource { pipeline, lists, lessons: Arc::default() }),
         reads: (0..points.all().len()).map(Target::Point).collect(),
         commands: Commands::default(),
         narrow: Vec::new(),

@@ -1,6 +1,7 @@
-//! Requests that break a machine's link instead of being refused, remembered from one link to the next.
+//! What is remembered from one link to the next: requests that break a link instead of being refused, and
+//! which tags the machine is known to have.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::time::{Duration, Instant};
 
 /// One broken link is chance; this many in a row at the same request are not.
@@ -15,24 +16,28 @@ pub enum Suspect {
 }
 
 #[derive(Default)]
-pub struct Suspects(HashMap<Suspect, (u8, Instant)>);
+pub struct Lessons {
+    suspects: HashMap<Suspect, (u8, Instant)>,
+    /// One of these that is refused later is not absent: another counter must not take its place.
+    pub answered: HashSet<usize>,
+}
 
-impl Suspects {
+impl Lessons {
     /// Notes that the link broke at this request. Returns whether it is now given up.
     pub fn blame(&mut self, suspect: Suspect) -> bool {
-        let (strikes, last) = self.0.entry(suspect).or_insert((0, Instant::now()));
+        let (strikes, last) = self.suspects.entry(suspect).or_insert((0, Instant::now()));
         (*strikes, *last) = (strikes.saturating_add(1), Instant::now());
         self.is_given_up(suspect)
     }
 
     /// Forgets the tags that have been answered since.
     pub fn clear(&mut self, answered: impl Fn(usize) -> bool) {
-        self.0.retain(|suspect, _| !matches!(suspect, Suspect::Tag(tag) if answered(*tag)));
+        self.suspects.retain(|suspect, _| !matches!(suspect, Suspect::Tag(tag) if answered(*tag)));
     }
 
     pub fn is_given_up(&self, suspect: Suspect) -> bool {
         // Single reads can stand in for lists, so one failure is enough there.
         let needed = if suspect == Suspect::Lists { 1 } else { STRIKES };
-        self.0.get(&suspect).is_some_and(|(strikes, last)| *strikes >= needed && last.elapsed() < PAUSE)
+        self.suspects.get(&suspect).is_some_and(|(strikes, last)| *strikes >= needed && last.elapsed() < PAUSE)
     }
 }
