@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use async_trait::async_trait;
 use packgate_mappings::Bad;
 use packgate_protocols::ws::{self, Client, Read, Reply, Status};
-use packgate_protocols::{DataType, Value};
+use packgate_protocols::{DataType, TagNumber, Value};
 
 use super::WsSource;
 use super::lessons::Suspect;
@@ -53,6 +53,8 @@ pub struct WsLink {
     schedule: Schedule,
     state_blocks: Vec<Block>,
     tag_blocks: Vec<Block>,
+    /// Each tag's number and type, packed: a description's points are too large to stay in the cache.
+    wire: Vec<(TagNumber, DataType)>,
     seen: Vec<Seen>,
     lists: Vec<ListUse>,
     /// The tags of each list; `None` for a member that is not to be taken from it.
@@ -81,6 +83,7 @@ impl WsLink {
             schedule: Schedule::new(spec.timing, 0, 0),
             state_blocks: Vec::new(),
             tag_blocks: Vec::new(),
+            wire: spec.description.points.iter().map(|point| (point.number, point.data_type)).collect(),
             seen: vec![Seen::Nothing; spec.description.points.len()],
             members: lists.iter().map(|list| list.members.iter().map(member).collect()).collect(),
             lists: vec![ListUse::Unchecked; lists.len()],
@@ -160,7 +163,7 @@ impl WsLink {
         self.requests.clear();
         for place in 0..count {
             self.requests.push(match self.block(turn, place) {
-                Block::Tag(tag) => Read::of(self.spec.point(tag).number, self.spec.point(tag).data_type),
+                Block::Tag(tag) => Read::of(self.wire[tag].0, self.wire[tag].1),
                 Block::List(list) => Read::List(self.spec.description.lists[list].number),
             });
         }
@@ -203,7 +206,7 @@ impl WsLink {
     fn interpret(&mut self, tag: usize, reply: Reply) -> Result<Value, Bad> {
         use Status::{AccessNotAllowed, ImplausibleArgument, UnknownCommand};
         let value = match reply {
-            Reply::Value(bits) => Value::from_bits(self.spec.point(tag).data_type, bits).ok_or(Bad::Refused)?,
+            Reply::Value(bits) => Value::from_bits(self.wire[tag].1, bits).ok_or(Bad::Refused)?,
             // PLCs that send their whole buffer end the text with a NUL.
             Reply::Text(text) => Value::text(text.split('\0').next().unwrap_or_default()),
             Reply::Refused(ImplausibleArgument | UnknownCommand | AccessNotAllowed)
@@ -234,10 +237,7 @@ impl WsLink {
         };
         for (tag, bits) in self.members[list].iter().zip(values) {
             if let Some(tag) = *tag {
-                feed.set(
-                    Target::Point(tag),
-                    Value::from_bits(self.spec.point(tag).data_type, bits).ok_or(Bad::Refused),
-                );
+                feed.set(Target::Point(tag), Value::from_bits(self.wire[tag].1, bits).ok_or(Bad::Refused));
             }
         }
     }
