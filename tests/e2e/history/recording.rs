@@ -188,7 +188,7 @@ fn tag_values_have_a_retention_of_their_own() {
     rig.machine.set(5010, 1);
     rig.enter(1, 0, "Stopped");
     wait_eq(|| column(&rig.get("/values/EX_Offset"), "value"), json!([1]));
-    assert_eq!(rig.states(), json!(["NoData", "Execute", "Stopped"]));
+    assert_eq!(rig.states(), json!(["Execute", "Stopped"]));
 }
 
 #[test]
