@@ -72,6 +72,10 @@ class PackMlMachine:
         data = ua.DataValue(ua.Variant(value, ua.VariantType[kind]), ua.StatusCode(status))
         await self.server.write_attribute_value(node.nodeid, data)
 
+    def structure(self, name: str) -> Any:
+        """This server's class for a structure. asyncua binds `ua.<name>` once, perhaps to another server's."""
+        return ua.get_type(ua.NodeId({"PackMLCountDataType": 14, "PackMLAlarmDataType": 15}[name], self.namespace))
+
     async def enter(self, state: str) -> None:
         """Looks the state up in the NodeSet. The texts are in another language, so only the ids can be used."""
         types = [self.server.get_node(ua.NodeId(number, self.namespace)) for number in (3, 2, 1)]
@@ -92,8 +96,8 @@ class PackMlMachine:
     async def count(self, name: str, count: int) -> None:
         unit = ua.EUInformation("http://www.opcfoundation.org/UA/units/un/cefact", 4732983, ua.LocalizedText("piece"))
         counts = [
-            ua.PackMLCountDataType(1, "Bottles", unit, count, 9_000_000),
-            ua.PackMLCountDataType(2, "Caps", unit, 5),
+            self.structure("PackMLCountDataType")(1, "Bottles", unit, count, 9_000_000),
+            self.structure("PackMLCountDataType")(2, "Caps", unit, 5),
         ]
         await self.set(f"Admin.{name}", counts, "ExtensionObject")
 

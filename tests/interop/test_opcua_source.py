@@ -105,8 +105,10 @@ async def test_a_packml_machine_is_read_over_ws_in_all_17_states(packgate):
         await machine.set("Status.EquipmentBlocked", True, "Boolean")
         await shows(gateway, 300, 16)
         await machine.enter("Held")
-        await machine.set("Admin.StopReason", ua.PackMLAlarmDataType(ID=41, Value=7), "ExtensionObject")
-        await machine.set("Admin.Warning", [ua.PackMLAlarmDataType(ID=401)], "ExtensionObject")
+        await machine.set(
+            "Admin.StopReason", machine.structure("PackMLAlarmDataType")(ID=41, Value=7), "ExtensionObject"
+        )
+        await machine.set("Admin.Warning", [machine.structure("PackMLAlarmDataType")(ID=401)], "ExtensionObject")
         await machine.count("ProdProcessedCount", 1500)
         await machine.count("ProdDefectiveCount", 12)
         for tag, value in {300: 1024, 10000: 41, 20000: 401, 50220: 1500, 50240: 12, 401: real(120.5), 100: 8}.items():
