@@ -142,7 +142,7 @@ def total(metrics: str, name: str) -> float:
 
 def plant() -> None:
     """100 WS machines of 1,000 tags each second, with every output, the history, and a scrape every 15 s"""
-    for keys in ("pipeline = 64", "pipeline = 64\nlists = true"):
+    for keys in ("pipeline = 64", "pipeline = 256", "pipeline = 64\nlists = true"):
         with program(RIG, "ws", 100) as rig, folder() as where:
             with gateway(where, EVERYTHING + ws_machines(where, rig.numbers(), 1000, WS_SERVER + keys)) as running:
                 time.sleep(SETTLE)
