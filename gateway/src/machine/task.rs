@@ -6,10 +6,10 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures::FutureExt;
-use tokio::runtime::{Builder, Handle};
+use tokio::runtime::{Builder, Runtime};
 use tokio::task::JoinHandle;
 use tokio::time::MissedTickBehavior;
-use tokio_util::sync::{CancellationToken, DropGuard};
+use tokio_util::sync::CancellationToken;
 use tracing::Instrument;
 
 use super::tracker::LET_GO;
@@ -24,22 +24,25 @@ const SETTLED: Duration = Duration::from_secs(5);
 
 /// The thread on which all machines' tasks run. Nothing that an output does can hold it up, and its sockets
 /// and timers wake no other thread.
-pub struct Acquisition {
-    runtime: Handle,
-    _ends_thread: DropGuard,
-}
+pub struct Acquisition(Option<Runtime>);
 
 impl Acquisition {
     pub fn start() -> io::Result<Self> {
-        let (runtime, end) = (Builder::new_current_thread().enable_all().build()?, CancellationToken::new());
-        let acquisition = Self { runtime: runtime.handle().clone(), _ends_thread: end.clone().drop_guard() };
-        std::thread::Builder::new().name("machines".to_owned()).spawn(move || runtime.block_on(end.cancelled()))?;
-        Ok(acquisition)
+        Ok(Self(Some(Builder::new_multi_thread().worker_threads(1).thread_name("machines").enable_all().build()?)))
     }
 
     pub fn spawn(&self, machine: Arc<Machine>, context: Context) -> Task {
-        let _here = self.runtime.enter();
+        let _here = self.0.as_ref().map(Runtime::enter);
         Task::spawn(machine, context)
+    }
+}
+
+impl Drop for Acquisition {
+    fn drop(&mut self) {
+        // Merely dropped, a runtime waits for its threads, which async code must not do.
+        if let Some(runtime) = self.0.take() {
+            runtime.shutdown_background();
+        }
     }
 }
 
