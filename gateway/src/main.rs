@@ -1,23 +1,16 @@
 //! packgate: a gateway between Weihenstephan Standards and PackML machines, OPC UA, Modbus and Prometheus.
+//!
+//! docs/architecture.md shows which of these modules may use which.
 
-mod auth;
-mod certificates;
-mod cli;
-mod clock;
-mod config;
-mod control;
+mod app;
 mod diagnostics;
-mod gateway;
-mod health;
 mod history;
-mod local;
-mod logging;
-mod machine;
 mod outputs;
-mod plant;
+mod runtime;
+mod settings;
 mod simulator;
 mod sources;
 
 fn main() -> std::process::ExitCode {
-    cli::main()
+    app::cli::main()
 }

@@ -1,10 +1,12 @@
 //! TCP set up for unattended use: capped listeners, and sockets that notice a vanished peer.
 
 use std::io;
+use std::mem::MaybeUninit;
 use std::net::SocketAddr;
+use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use socket2::{SockRef, TcpKeepalive};
 use tokio::net::{TcpListener, TcpStream};
@@ -26,6 +28,57 @@ pub async fn connect(address: &str, timeout: Duration) -> io::Result<TcpStream> 
     }
     tune(&stream)?;
     Ok(stream)
+}
+
+/// Whether closing the socket throws away what it has not delivered. Otherwise the kernel goes on trying for minutes,
+/// even after the process has ended, and a write that has long been given up may still reach the machine.
+pub fn discard_on_close(socket: &impl AsFd, discard: bool) -> io::Result<()> {
+    SockRef::from(socket).set_linger(discard.then_some(Duration::ZERO))
+}
+
+/// When a server's input can have arrived at the earliest. A client may send requests ahead, which then wait unread
+/// while an earlier one is being answered.
+#[derive(Debug, Clone, Copy)]
+pub struct Arrival {
+    earliest: Instant,
+    /// Whatever is unread came after this.
+    emptied: Instant,
+    is_behind: bool,
+}
+
+impl Default for Arrival {
+    fn default() -> Self {
+        let now = Instant::now();
+        Self { earliest: now, emptied: now, is_behind: false }
+    }
+}
+
+impl Arrival {
+    /// An answer that comes quicker than this has kept nothing waiting.
+    const SLOW: Duration = Duration::from_millis(10);
+
+    /// For what was last read.
+    pub fn earliest(&self) -> Instant {
+        self.earliest
+    }
+
+    /// Call it after each read, with whether that has filled its buffer.
+    pub fn has_read(&mut self, filled: bool) {
+        let now = Instant::now();
+        self.earliest = if self.is_behind { self.emptied } else { now };
+        self.emptied = if filled { self.earliest } else { now };
+        self.is_behind = filled;
+    }
+
+    /// Call it when an answer is ready, before it is sent.
+    pub fn has_answered(&mut self, stream: &TcpStream) {
+        if !self.is_behind && self.emptied.elapsed() > Self::SLOW {
+            self.is_behind = SockRef::from(stream).peek(&mut [MaybeUninit::uninit()]).is_ok();
+            if !self.is_behind {
+                self.emptied = Instant::now();
+            }
+        }
+    }
 }
 
 /// A listener that admits a limited number of clients and outlives accept errors.

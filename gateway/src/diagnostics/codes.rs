@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
+use packgate_engine::Finding;
 use packgate_mappings::{Bad, StateTable};
 
 use super::Look;
-use crate::machine::Finding;
 
 /// Stopped, Starting and Prepared exclude each other, so these are no combinations of bits.
 const COUNTED: [u32; 4] = [3, 5, 6, 7];
@@ -13,14 +13,16 @@ const COUNTED: [u32; 4] = [3, 5, 6, 7];
 const LASTING: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
-pub struct Codes {
+pub(super) struct Codes {
     counted_since: Option<Duration>,
     unknown_mode_since: Option<Duration>,
 }
 
 impl Codes {
-    pub fn check(&mut self, look: &Look) -> Vec<Finding> {
-        let (spec, status, roles) = (look.spec, &look.snapshot.status, &look.spec.mapping.roles);
+    pub(super) fn check(&mut self, look: &Look) -> Vec<Finding> {
+        let spec = look.spec;
+        let status = &look.snapshot.status;
+        let roles = &look.spec.mapping.roles;
         let name = |role: Option<usize>| role.map(|tag| spec.point(tag).name.as_str());
         let lasts = |since: &mut Option<Duration>, holds: bool| {
             *since = holds.then(|| since.unwrap_or(look.elapsed));

@@ -1,43 +1,42 @@
-//! Links that do not work as configured: not WS, too slow, or refusing described tags.
+//! Links that do not work as configured: another protocol, too slow, or refusing described tags.
 
 use std::time::Duration;
 
 use humantime::format_duration;
+use packgate_engine::{Failure, Finding};
 use packgate_mappings::Bad;
 
 use super::{Look, Once, Verdict};
-use crate::config::Protocol;
-use crate::machine::{Failure, Finding};
+use crate::runtime::{WrongProtocol, source_of};
 
-/// An address that answers, but has never answered in WS.
+/// An address that answers, but has never answered in the configured protocol.
 #[derive(Default)]
-pub struct NotWs(Once);
+pub(super) struct OtherProtocol(Once);
 
-impl NotWs {
-    const KIND: &str = "not_ws";
-
-    pub fn check(&mut self, look: &Look) -> Option<Verdict> {
-        if look.snapshot.data_at.is_some() || look.spec.protocol != Protocol::Ws {
-            return self.0.close(Self::KIND);
+impl OtherProtocol {
+    pub(super) fn check(&mut self, look: &Look) -> Option<Verdict> {
+        let WrongProtocol { kind, name, fix } = source_of(look.spec).advice().wrong_protocol.as_ref()?;
+        if look.snapshot.data_at.is_some() {
+            return self.0.close(kind);
         }
         let failure = look.stats.last_failure.filter(|failure| look.stats.failures[*failure as usize] >= 2)?;
-        let (address, reason) = (&look.spec.endpoint, look.snapshot.why_down.as_deref()?);
+        let address = &look.spec.endpoint;
+        let reason = look.snapshot.why_down.as_deref()?;
         let evidence = match failure {
-            Failure::Garbage => format!("{address} answers, but it is not WS: {reason}"),
+            Failure::Garbage => format!("{address} answers, but it is not {name}: {reason}"),
             Failure::Timeout | Failure::Closed => format!(
-                "{address} accepts the connection but does not answer ({reason}): it is not WS, it is slower than \
+                "{address} accepts the connection but does not answer ({reason}): it is not {name}, it is slower than \
                  `timeout`, or another client holds its only connection"
             ),
             Failure::Connect | Failure::Refused => return None,
         };
-        let fix = "address = \"<host>:<the WS port, usually 50000 or 5000>\"";
-        self.0.give(Finding::new(Self::KIND, None, evidence, fix))
+        self.0.give(Finding::new(kind, None, evidence, *fix))
     }
 }
 
 /// A poll period that the machine cannot keep.
 #[derive(Default)]
-pub struct Pace {
+pub(super) struct Pace {
     cycles: u64,
     overruns: u64,
     /// The unbroken run of cycles that were too slow: how many, the shortest and the longest.
@@ -45,8 +44,9 @@ pub struct Pace {
 }
 
 impl Pace {
-    pub fn check(&mut self, look: &Look) -> Option<Finding> {
-        let (stats, poll) = (look.stats, look.spec.timing.poll);
+    pub(super) fn check(&mut self, look: &Look) -> Option<Finding> {
+        let stats = look.stats;
+        let poll = look.spec.timing.poll;
         let cycles = stats.cycles.saturating_sub(std::mem::replace(&mut self.cycles, stats.cycles));
         let overruns = stats.overruns.saturating_sub(std::mem::replace(&mut self.overruns, stats.overruns));
         let cycle = stats.cycle.filter(|_| cycles > 0)?;
@@ -54,7 +54,9 @@ impl Pace {
         if overruns < cycles || cycle < poll.mul_f64(1.1) {
             return None;
         }
-        let (count, shortest, longest) = (count + cycles as u32, shortest.min(cycle), longest.max(cycle));
+        let count = count + cycles as u32;
+        let shortest = shortest.min(cycle);
+        let longest = longest.max(cycle);
         if count < 2 || shortest * count < Duration::from_secs(4) {
             self.slow = Some((count, shortest, longest));
             return None;
@@ -77,15 +79,16 @@ fn rounded_up(time: Duration) -> String {
 
 /// A machine that answers, but time and again too late.
 #[derive(Default)]
-pub struct Timeouts {
+pub(super) struct Timeouts {
     timeouts: u64,
     /// When the first of the recent timeouts came, how many came before it, and the values read up to then.
     first: Option<(Duration, u64, u64)>,
 }
 
 impl Timeouts {
-    pub fn check(&mut self, look: &Look) -> Option<Finding> {
-        let (timeouts, timeout) = (look.stats.failures[Failure::Timeout as usize], look.spec.timing.timeout);
+    pub(super) fn check(&mut self, look: &Look) -> Option<Finding> {
+        let timeouts = look.stats.failures[Failure::Timeout as usize];
+        let timeout = look.spec.timing.timeout;
         let before = std::mem::replace(&mut self.timeouts, timeouts);
         if timeouts == before {
             return None;
@@ -102,7 +105,7 @@ impl Timeouts {
 
 /// Described tags that the machine has refused from the start.
 #[derive(Default)]
-pub struct Refusals {
+pub(super) struct Refusals {
     /// `None` until all tags have been read.
     refused: Option<Vec<usize>>,
     once: Once,
@@ -111,7 +114,7 @@ pub struct Refusals {
 impl Refusals {
     const KIND: &str = "tags_refused";
 
-    pub fn check(&mut self, look: &Look) -> Option<Verdict> {
+    pub(super) fn check(&mut self, look: &Look) -> Option<Verdict> {
         let tags = &look.snapshot.tags;
         if !look.snapshot.online || look.stats.cycles < 2 || self.once == Once::Closed {
             return None;
@@ -126,11 +129,7 @@ impl Refusals {
         }
         let more = if refused.len() > 1 { format!(" and {} more tags", refused.len() - 1) } else { String::new() };
         let evidence = format!("the machine refuses to give this tag ({}){more}", first.number);
-        let fix = match look.spec.protocol {
-            Protocol::Ws => "check that `description` is this machine's; `packgate scan` shows which tags it has",
-            Protocol::Modbus => "check its `address` in [machine.registers]",
-            Protocol::Opcua => "check its node id and the user's rights",
-        };
+        let fix = source_of(look.spec).advice().refused_tags;
         self.once.give(Finding::new(Self::KIND, Some(&first.name), evidence, fix))
     }
 }

@@ -3,12 +3,11 @@
 //! A warning that is often wrong gets ignored, so each check needs lasting evidence, and most are dropped for good
 //! once the machine has shown that it is sound.
 
-pub mod bits;
+pub(crate) mod bits;
 mod codes;
 mod link;
 mod production;
 mod report;
-pub mod survey;
 #[cfg(test)]
 mod tests;
 mod types;
@@ -17,11 +16,11 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use packgate_engine::{Finding, LinkStats, Snapshot, Spec};
 use tokio::time::MissedTickBehavior;
 
-pub use self::report::{MachineReport, Report, report};
-use crate::machine::{Finding, LinkStats, Machine, Snapshot, Spec};
-use crate::plant::Plant;
+pub(crate) use self::report::{MachineReport, Report, report};
+use crate::runtime::{Machine, Plant};
 
 const PERIOD: Duration = Duration::from_millis(500);
 
@@ -50,7 +49,7 @@ struct Checks {
     speed: production::SpeedScale,
     standstill: production::Standstill,
     codes: codes::Codes,
-    protocol: link::NotWs,
+    protocol: link::OtherProtocol,
     pace: link::Pace,
     timeouts: link::Timeouts,
     refusals: link::Refusals,
@@ -99,7 +98,7 @@ struct Watched {
 }
 
 /// Runs until it is dropped, and reports what it finds on each machine.
-pub async fn watch(plant: Arc<Plant>) {
+pub(crate) async fn watch(plant: Arc<Plant>) {
     let mut reloads = plant.watch_machines();
     reloads.mark_changed();
     let mut watched = HashMap::<String, Watched>::new();
@@ -116,7 +115,8 @@ pub async fn watch(plant: Arc<Plant>) {
             }
         }
         for Watched { machine, since, checks } in watched.values_mut() {
-            let (spec, snapshot) = (&machine.spec, &machine.snapshot());
+            let spec = &machine.spec;
+            let snapshot = &machine.snapshot();
             for verdict in checks.run(&Look { spec, snapshot, stats: machine.stats(), elapsed: since.elapsed() }) {
                 match verdict {
                     Verdict::Found(finding) => machine.report(finding),
@@ -128,7 +128,7 @@ pub async fn watch(plant: Arc<Plant>) {
 }
 
 /// A fix that gives each of `tags` a `setting` such as `unit = "1/h"`.
-fn correction<'a>(tags: impl IntoIterator<Item = &'a str>, setting: &str) -> String {
+pub(crate) fn correction<'a>(tags: impl IntoIterator<Item = &'a str>, setting: &str) -> String {
     let entry = |name: &str| {
         let is_bare = name.chars().all(|c| c.is_ascii_alphanumeric() || "_-".contains(c));
         let key = if is_bare { name.to_owned() } else { toml::Value::from(name).to_string() };

@@ -3,12 +3,12 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, SystemTime};
 
+use packgate_engine::Finding;
 use packgate_mappings::{Program, Quantity, Speed, catalogue};
 use packgate_protocols::TagNumber;
 use packgate_protocols::packml::{State, UnitMode};
 
 use super::{Look, Once, Verdict, correction};
-use crate::machine::Finding;
 
 /// A new reading of the production counter while the machine produces.
 struct Step {
@@ -29,7 +29,8 @@ struct Interrupted;
 
 impl Stepper {
     fn next(&mut self, look: &Look) -> Result<Option<Step>, Interrupted> {
-        let (snapshot, status) = (look.snapshot, &look.snapshot.status);
+        let snapshot = look.snapshot;
+        let status = &look.snapshot.status;
         // A machine that is being cleaned or run empty operates without counting.
         let produces = status.state.good() == Some(State::Execute)
             && status.unit_mode.good().is_none_or(|mode| mode == UnitMode::PRODUCTION)
@@ -51,7 +52,7 @@ impl Stepper {
 
 /// A speed that is 60 times off its counter.
 #[derive(Default)]
-pub struct SpeedScale {
+pub(super) struct SpeedScale {
     stepper: Stepper,
     /// From one change of the counter to a later one, so that a counter that moves in bursts is measured right.
     window: Option<Window>,
@@ -69,7 +70,7 @@ struct Window {
 }
 
 impl SpeedScale {
-    pub fn check(&mut self, look: &Look) -> Option<Finding> {
+    pub(super) fn check(&mut self, look: &Look) -> Option<Finding> {
         let speed = look.spec.mapping.roles.speed.filter(|_| !self.settled)?;
         let step = self.stepper.next(look).inspect_err(|_| self.window = None).ok()??;
         let (Some(window), Some(promised)) = (&mut self.window, step.promised) else {
@@ -95,7 +96,8 @@ impl SpeedScale {
 }
 
 fn wrong_unit(look: &Look, speed: Speed, counter: usize, window: &Window, too_high: bool) -> Finding {
-    let (spec, roles) = (look.spec, &look.spec.mapping.roles);
+    let spec = look.spec;
+    let roles = &look.spec.mapping.roles;
     let a_minute = |items: f64| items * 60.0 / window.time.as_secs_f64();
     let evidence = format!(
         "it gives {:.0} items a minute, but {} rises by {:.0} a minute: the speed is about 60 times too {}",
@@ -125,7 +127,7 @@ fn wrong_unit(look: &Look, speed: Speed, counter: usize, window: &Window, too_hi
 
 /// A production counter that stands still in Execute.
 #[derive(Default)]
-pub struct Standstill {
+pub(super) struct Standstill {
     stepper: Stepper,
     /// Time in Execute since the counter moved, and the items that the speed promises for it.
     still: Duration,
@@ -138,11 +140,11 @@ pub struct Standstill {
 }
 
 impl Standstill {
-    pub const KIND: &str = "counter_still";
+    pub(super) const KIND: &str = "counter_still";
     const PALLETS: TagNumber = TagNumber(50001);
     const ENOUGH_COUNTS: f64 = 20.0;
 
-    pub fn check(&mut self, look: &Look) -> Option<Verdict> {
+    pub(super) fn check(&mut self, look: &Look) -> Option<Verdict> {
         let step = self.stepper.next(look).ok()??;
         if step.moved {
             self.longest = self.longest.max(std::mem::take(&mut self.still));
@@ -153,7 +155,8 @@ impl Standstill {
         if step.promised.is_some_and(|promised| promised <= 0.0) || self.once != Once::Open {
             return None;
         }
-        let (spec, snapshot) = (look.spec, look.snapshot);
+        let spec = look.spec;
+        let snapshot = look.snapshot;
         let design = snapshot.status.design_speed.good().map(|speed| speed * step.time.as_secs_f64() / 60.0);
         let promised = step.promised.or(design);
         self.still += step.time;
@@ -165,7 +168,8 @@ impl Standstill {
             return None;
         }
 
-        let (roles, point) = (&spec.mapping.roles, spec.point(step.tag));
+        let roles = &spec.mapping.roles;
+        let point = spec.point(step.tag);
         let stand_in = self.stand_in(look);
         let due_counts = self.promised / roles.items_per_count(&snapshot.tags).unwrap_or(f64::INFINITY);
         let patience = match stand_in {
@@ -179,7 +183,8 @@ impl Standstill {
         if self.still.as_secs() < patience {
             return None;
         }
-        let (value, seconds) = (snapshot.tags[step.tag].number().good()?, self.still.as_secs());
+        let value = snapshot.tags[step.tag].number().good()?;
+        let seconds = self.still.as_secs();
         let evidence = format!("the production counter has stood still at {value} for {seconds} s in Execute");
         let (evidence, fix) = match stand_in.map(|(tag, rise)| (&spec.point(tag).name, rise)) {
             Some((other, rise)) => {

@@ -1,20 +1,19 @@
 //! What `doctor` is told about the machines, by a running gateway or by its own.
 
+use packgate_engine::{Failure, Finding};
 use packgate_protocols::packml::State;
 use serde::{Deserialize, Serialize};
 
 use super::production::Standstill;
-use crate::clock;
-use crate::machine::{Failure, Finding, Machine};
-use crate::plant::Plant;
+use crate::runtime::{Machine, Plant, clock};
 
 #[derive(Serialize, Deserialize)]
-pub struct Report {
+pub(crate) struct Report {
     pub machines: Vec<MachineReport>,
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct MachineReport {
+pub(crate) struct MachineReport {
     pub name: String,
     pub address: String,
     pub online: bool,
@@ -32,13 +31,14 @@ pub struct MachineReport {
     pub findings: Vec<Finding>,
 }
 
-pub fn report(plant: &Plant) -> Report {
+pub(crate) fn report(plant: &Plant) -> Report {
     Report { machines: plant.machines().all().iter().map(|machine| MachineReport::of(machine)).collect() }
 }
 
 impl MachineReport {
     fn of(machine: &Machine) -> Self {
-        let (snapshot, stats) = (machine.snapshot(), machine.stats());
+        let snapshot = machine.snapshot();
+        let stats = machine.stats();
         let lost =
             [Failure::Timeout, Failure::Closed, Failure::Garbage].map(|failure| stats.failures[failure as usize]);
         Self {
@@ -58,7 +58,7 @@ impl MachineReport {
     }
 
     /// Whether watching longer may still turn something up. `first_count` is the first `processed` that was seen.
-    pub fn is_undecided(&self, first_count: Option<u32>) -> bool {
+    pub(crate) fn is_undecided(&self, first_count: Option<u32>) -> bool {
         let stands = self.state == Some(State::Execute)
             && self.speed != Some(0.0)
             && self.processed.is_some_and(|count| Some(count) == first_count)

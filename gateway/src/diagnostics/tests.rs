@@ -3,12 +3,12 @@
 use std::path::Path;
 use std::time::SystemTime;
 
+use packgate_engine::Memory;
 use packgate_mappings::{Reported, Sample};
 use packgate_protocols::{DataType, TagNumber, Value};
 
 use super::*;
-use crate::config::Config;
-use crate::machine::{Events, Memory};
+use crate::app::config;
 
 const STATE: u16 = 300;
 const SPEED: u16 = 401;
@@ -22,10 +22,12 @@ fn real(value: f64) -> u32 {
 /// Watches a machine for five minutes. `values` gives its tags at each second; it is in Execute unless they say not.
 fn watch_for(settings: &str, values: impl Fn(f64) -> Vec<(u16, u32)>) -> Vec<String> {
     let text = format!("[[machine]]\nname = 'm'\naddress = '127.0.0.1:1'\n{settings}");
-    let spec = Config::parse(&text, Path::new("")).unwrap().machines.remove(0);
-    let mut snapshot = Snapshot::clone(&Machine::new(spec.clone(), Events::default(), Memory::default()).snapshot());
+    let spec = config::parse(&text, Path::new("")).unwrap().machines.remove(0);
+    let mut snapshot =
+        packgate_engine::Engine::new(spec.clone(), Memory::default(), crate::runtime::clock::read()).snapshot().clone();
     snapshot.online = true;
-    let (mut checks, mut verdicts) = (Checks::default(), Vec::new());
+    let mut checks = Checks::default();
+    let mut verdicts = Vec::new();
     for elapsed in (0..300).map(Duration::from_secs) {
         let time = SystemTime::UNIX_EPOCH + elapsed;
         let mut tags = vec![Sample::ABSENT; snapshot.tags.len()];

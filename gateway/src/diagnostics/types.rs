@@ -2,14 +2,14 @@
 
 use std::time::{Duration, SystemTime};
 
+use packgate_engine::Finding;
 use packgate_mappings::{Bad, Sample, catalogue};
 use packgate_protocols::description::DataPoint;
 use packgate_protocols::packml::State;
 use packgate_protocols::{Category, DataType};
 
-use super::{Look, bits, correction};
-use crate::config::Protocol;
-use crate::machine::{Finding, Spec};
+use super::{Look, bits};
+use crate::runtime::source_of;
 
 /// Tags that still read 0 after the first minute are looked at this rarely.
 const LATER: Duration = Duration::from_secs(10);
@@ -19,7 +19,7 @@ const WHOLE_IS_RARE: f32 = 4_194_304.0;
 /// A tag is watched until one value fits its type. So a filtered Real that decays to nothing raises no warning, nor
 /// does a counter that grows through the bit patterns of Reals.
 #[derive(Default)]
-pub struct Types {
+pub(super) struct Types {
     /// `None` before the first look.
     undecided: Option<Vec<Undecided>>,
     due: Duration,
@@ -45,10 +45,11 @@ enum Reading {
 }
 
 impl Types {
-    pub fn check(&mut self, look: &Look) -> Vec<Finding> {
-        let (spec, mut found) = (look.spec, Vec::new());
-        // OPC UA sends each value with its type.
-        if !look.snapshot.online || look.elapsed < self.due || spec.protocol == Protocol::Opcua {
+    pub(super) fn check(&mut self, look: &Look) -> Vec<Finding> {
+        let spec = look.spec;
+        let mut found = Vec::new();
+        let Some(fix) = source_of(spec).advice().wrong_type else { return found };
+        if !look.snapshot.online || look.elapsed < self.due {
             return found;
         }
         let all =
@@ -57,12 +58,14 @@ impl Types {
         let speed = spec.mapping.roles.speed.map(|speed| speed.tag);
         let executes = look.snapshot.status.state.good() == Some(State::Execute);
         undecided.retain_mut(|it| {
-            let (point, sample) = (spec.point(it.tag), &look.snapshot.tags[it.tag]);
+            let point = spec.point(it.tag);
+            let sample = &look.snapshot.tags[it.tag];
             let (bits, needed) = match judge(point, sample) {
                 Reading::Blank => return true,
                 Reading::Odd { .. } if it.fitted && !executes => return true,
                 Reading::Fits => {
-                    (it.fitted, it.odd) = (true, None);
+                    it.fitted = true;
+                    it.odd = None;
                     return speed == Some(it.tag);
                 }
                 Reading::Odd { bits, needed } => (bits, needed),
@@ -71,7 +74,7 @@ impl Types {
             let read_again =
                 it.odd.replace((sample.time, bits, distinct)).is_some_and(|(time, ..)| time != sample.time);
             let is_sure = read_again && distinct >= needed;
-            found.extend(is_sure.then(|| finding(spec, point, bits)));
+            found.extend(is_sure.then(|| finding(point, bits, fix)));
             !is_sure
         });
         undecided.shrink_to_fit();
@@ -107,12 +110,11 @@ fn judge(point: &DataPoint, sample: &Sample) -> Reading {
     }
 }
 
-fn finding(spec: &Spec, point: &DataPoint, bits: u32) -> Finding {
-    let (name, real, declared) = (point.name.as_str(), f32::from_bits(bits), point.data_type);
-    let retype = |data_type: DataType| match spec.protocol {
-        Protocol::Ws => correction([name], &format!("type = \"{data_type}\"")),
-        _ => "check its `type`, `byte_order` and `address` in [machine.registers]".to_owned(),
-    };
+fn finding(point: &DataPoint, bits: u32, fix: fn(&str, DataType) -> String) -> Finding {
+    let name = point.name.as_str();
+    let real = f32::from_bits(bits);
+    let declared = point.data_type;
+    let retype = |data_type| fix(name, data_type);
     if declared != DataType::Real {
         let integer = if declared == DataType::Signed32 { bits.cast_signed().into() } else { i64::from(bits) };
         let evidence = format!("as {declared} it reads {integer}, which is the Real {real}");

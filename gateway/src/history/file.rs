@@ -11,37 +11,37 @@ use packgate_mappings::{Activity, Counts, Program, WsMode, WsState};
 use packgate_protocols::packml::{State, UnitMode};
 use rusqlite::{Connection, ErrorCode, OpenFlags, Row, TransactionBehavior};
 
-pub const NAME: &str = "history.sqlite";
+pub(super) const NAME: &str = "history.sqlite";
 /// "PkGt", which tells our files from other SQLite files.
 const APPLICATION_ID: i32 = 0x506b_4774;
 /// The one at index N leads from version N to the next.
 const MIGRATIONS: [&str; 1] = [include_str!("migrations/1.sql")];
 
-pub fn micros(time: SystemTime) -> Micros {
+pub(super) fn micros(time: SystemTime) -> Micros {
     let since = time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
     since.as_micros().try_into().unwrap_or(Micros::MAX)
 }
 
-pub fn system_time(time: Micros) -> SystemTime {
+pub(super) fn system_time(time: Micros) -> SystemTime {
     SystemTime::UNIX_EPOCH + duration(time)
 }
 
-pub fn duration(length: Micros) -> Duration {
+pub(super) fn duration(length: Micros) -> Duration {
     Duration::from_micros(length.try_into().unwrap_or(0))
 }
 
 /// Of a length from the configuration, which is at most a century.
-pub fn length(duration: Duration) -> Micros {
+pub(super) fn length(duration: Duration) -> Micros {
     duration.as_micros() as Micros
 }
 
 /// The start of the step of this size that `time` is in.
-pub fn floor(time: Micros, size: Micros) -> Micros {
+pub(super) fn floor(time: Micros, size: Micros) -> Micros {
     time - time.rem_euclid(size)
 }
 
 /// Opens or creates the file, and brings it to the present version.
-pub fn open_to_write(path: &Path) -> anyhow::Result<Connection> {
+pub(super) fn open_to_write(path: &Path) -> anyhow::Result<Connection> {
     let mut connection = Connection::open(path)?;
     connection.busy_timeout(Duration::from_secs(1))?;
     connection.set_prepared_statement_cache_capacity(64);
@@ -63,7 +63,7 @@ pub fn open_to_write(path: &Path) -> anyhow::Result<Connection> {
 }
 
 /// Opens the file for one consistent view, whether or not a gateway is writing it.
-pub fn open_to_read(path: &Path) -> anyhow::Result<Connection> {
+pub(super) fn open_to_read(path: &Path) -> anyhow::Result<Connection> {
     let open = || {
         ensure!(path.try_exists()?, "it does not exist yet; the gateway makes it when it first runs");
         let connection =
@@ -79,21 +79,22 @@ pub fn open_to_read(path: &Path) -> anyhow::Result<Connection> {
 }
 
 /// Opens the file in a way that needs no room on the disk. `None` if nothing was ever stored in it.
-pub fn open_on_full_disk(path: &Path) -> anyhow::Result<Option<Connection>> {
+pub(super) fn open_on_full_disk(path: &Path) -> anyhow::Result<Option<Connection>> {
     let connection = Connection::open(path)?;
     connection.execute_batch("PRAGMA locking_mode = EXCLUSIVE")?;
     Ok((version(&connection)? > 0).then_some(connection))
 }
 
 /// Whether an error is the disk's doing, and may pass by itself.
-pub fn may_pass(error: &anyhow::Error) -> bool {
+pub(super) fn may_pass(error: &anyhow::Error) -> bool {
     let code = error.downcast_ref::<rusqlite::Error>().and_then(rusqlite::Error::sqlite_error_code);
     matches!(code, Some(ErrorCode::DiskFull | ErrorCode::SystemIoFailure | ErrorCode::DatabaseBusy))
 }
 
 fn version(connection: &Connection) -> anyhow::Result<usize> {
     let number = |sql| connection.query_row(sql, [], |row| row.get::<_, i64>(0));
-    let (version, known) = (number("PRAGMA user_version")? as usize, MIGRATIONS.len());
+    let version = number("PRAGMA user_version")? as usize;
+    let known = MIGRATIONS.len();
     if version > known {
         bail!(
             "it has the format {version}, from a newer packgate; this one reads up to {known}. Upgrade, or move the file away"
@@ -105,10 +106,10 @@ fn version(connection: &Connection) -> anyhow::Result<usize> {
 }
 
 /// The columns that [`interval`] reads. An open interval lasts until the last commit.
-pub const INTERVAL: &str = "start_time, coalesce(end_time, (SELECT recorded FROM marks)), \
+pub(super) const INTERVAL: &str = "start_time, coalesce(end_time, (SELECT recorded FROM marks)), \
                             state, ws_state, unit_mode, ws_mode, program, blocked, starved, fault";
 
-pub fn interval(row: &Row) -> rusqlite::Result<Interval> {
+pub(super) fn interval(row: &Row) -> rusqlite::Result<Interval> {
     static WS_STATES: LazyLock<HashMap<u32, WsState>> =
         LazyLock::new(|| WsState::all().map(|state| (state.value(), state)).collect());
     let code = |column| row.get::<_, Option<u32>>(column);
@@ -125,25 +126,25 @@ pub fn interval(row: &Row) -> rusqlite::Result<Interval> {
 }
 
 /// The columns that [`span`] reads.
-pub const SPAN: &str = "start_time, end_time, processed, defective, good, design_speed, gap";
+pub(super) const SPAN: &str = "start_time, end_time, processed, defective, good, design_speed, gap";
 
-pub fn span(row: &Row) -> rusqlite::Result<CountSpan> {
+pub(super) fn span(row: &Row) -> rusqlite::Result<CountSpan> {
     let period = Period::new(row.get(0)?, row.get(1)?);
     Ok(CountSpan { period, counts: counts(row, 2)?, design_speed: row.get(5)?, gap: row.get(6)? })
 }
 
 /// Three columns from `first` on.
-pub fn counts(row: &Row, first: usize) -> rusqlite::Result<Counts> {
+pub(super) fn counts(row: &Row, first: usize) -> rusqlite::Result<Counts> {
     Ok(Counts::from_each([row.get(first)?, row.get(first + 1)?, row.get(first + 2)?]))
 }
 
 /// Runs a statement that is prepared only once, and returns how many rows it changed.
-pub fn execute(connection: &Connection, sql: &str, params: impl rusqlite::Params) -> rusqlite::Result<usize> {
+pub(super) fn execute(connection: &Connection, sql: &str, params: impl rusqlite::Params) -> rusqlite::Result<usize> {
     connection.prepare_cached(sql)?.execute(params)
 }
 
 /// All rows of a query that is prepared only once.
-pub fn select<T>(
+pub(super) fn select<T>(
     connection: &Connection,
     sql: &str,
     params: impl rusqlite::Params,

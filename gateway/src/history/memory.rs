@@ -4,23 +4,23 @@
 //! counts are a short row of [`Progress`], and times follow from the state intervals.
 
 use anyhow::Context as _;
+use packgate_engine::{Memory, Order, Snapshot, Spec};
 use packgate_mappings::report::{HOUR, Micros, Period};
 use packgate_mappings::{Counter, Counts};
 use rusqlite::Connection;
 
 use super::file::{self, duration, micros, select, system_time};
-use crate::machine::{Memory, Order, Snapshot, Spec};
 
 /// What has been counted since a [`Memory`] was stored.
 #[derive(Debug, Clone, PartialEq)]
-pub struct Progress {
+pub(super) struct Progress {
     pub production: Counts,
     /// For each of the memory's counters, in the order of their names.
     pub rises: Vec<f64>,
 }
 
 /// What a stored [`Memory`] was made from.
-pub struct Base {
+pub(super) struct Base {
     /// Without its tags, which take room and are not needed.
     snapshot: Snapshot,
     /// The counters that had been read, in the order of their names.
@@ -28,14 +28,14 @@ pub struct Base {
 }
 
 impl Base {
-    pub fn new(spec: &Spec, snapshot: &Snapshot) -> Self {
+    pub(super) fn new(spec: &Spec, snapshot: &Snapshot) -> Self {
         let mut counters: Vec<_> = read_counters(snapshot).collect();
         counters.sort_by_key(|tag| &spec.point(*tag).name);
         Self { snapshot: Snapshot { tags: Default::default(), ..snapshot.clone() }, counters }
     }
 
     /// `None` if the memory has to be stored anew.
-    pub fn progress(&self, now: &Snapshot) -> Option<Progress> {
+    pub(super) fn progress(&self, now: &Snapshot) -> Option<Progress> {
         let then = &self.snapshot;
         let orders = |it: &Snapshot| {
             let status = |order: &Option<Order>| order.as_ref().map(|order| (order.created, order.status));
@@ -53,7 +53,6 @@ impl Base {
             && (&now.alarms, &now.warnings) == (&then.alarms, &then.warnings)
             && orders(now) == orders(then)
             && cleared(now) == cleared(then)
-            && now.pulses.iter().map(|it| it.target).eq(then.pulses.iter().map(|it| it.target))
             && read_counters(now).count() == self.counters.len();
         let rise = |tag| now.totals.counters.get(tag)?.rise_since(then.totals.counters.get(tag)?);
         let rises = alike.then(|| self.counters.iter().map(rise).collect::<Option<_>>())??;
@@ -66,7 +65,7 @@ fn read_counters(snapshot: &Snapshot) -> impl Iterator<Item = usize> {
 }
 
 /// A machine's memory as of the last commit.
-pub fn load(connection: &Connection, machine: i64) -> anyhow::Result<Option<Memory>> {
+pub(super) fn load(connection: &Connection, machine: i64) -> anyhow::Result<Option<Memory>> {
     let sql = "SELECT time, json FROM memories WHERE machine = ?";
     let stored = select(connection, sql, [machine], |row| Ok((row.get::<_, Micros>(0)?, row.get::<_, String>(1)?)))?;
     let Some((stored_at, json)) = stored.first() else { return Ok(None) };

@@ -21,36 +21,34 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, SystemTime};
 
 use anyhow::Context as _;
+use packgate_engine::{Memory, Spec};
 use packgate_mappings::Sample;
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, watch};
 use tokio_util::sync::CancellationToken;
 
-pub use self::query::{List, Page, Reader, Refusal, Report, Scope, Selection, StateChange, Table, When, csv};
+pub(crate) use self::query::{List, Page, Reader, Refusal, Report, Scope, Selection, StateChange, Table, When, csv};
 use self::record::Recorder;
-pub use self::settings::{ReportSettings, Settings, check};
-use self::writer::{Standing, Writer};
-use crate::clock;
-use crate::config::Config;
-use crate::machine::{Memory, Spec};
-use crate::plant::Plant;
+pub(crate) use self::settings::{HistoryConfig, Settings, check, read_settings};
+use self::writer::{Writer, WriterStatus};
+use crate::runtime::{Config, Plant, clock};
 
 /// How many queries run at once; the others wait.
 const READERS: usize = 4;
 /// How long a query waits for the newest rows to be committed.
-const READ_PATIENCE: Duration = Duration::from_secs(2);
+const READ_TIMEOUT: Duration = Duration::from_secs(2);
 /// How long a shutdown waits for the disk.
-const CLOSE_PATIENCE: Duration = Duration::from_secs(20);
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(20);
 
 #[derive(Clone)]
-pub struct History(Arc<Shared>);
+pub(crate) struct History(Arc<Shared>);
 
 struct Shared {
     path: PathBuf,
     recorder: Mutex<Recorder>,
     /// Until recording starts.
     writer: Mutex<Option<Writer>>,
-    standing: watch::Receiver<Standing>,
+    status: watch::Receiver<WriterStatus>,
     /// A query is waiting for the next commit.
     wanted: AtomicBool,
     readers: Arc<Semaphore>,
@@ -59,17 +57,17 @@ struct Shared {
 
 impl History {
     /// The folder exists and is locked.
-    pub fn open(data_dir: &Path, config: &Config) -> anyhow::Result<Self> {
+    pub(crate) fn open(data_dir: &Path, config: &Config) -> anyhow::Result<Self> {
         let path = data_dir.join(file::NAME);
-        let (writer, memories) = Writer::open(&path, config.history)
+        let (writer, memories) = Writer::open(&path, config.history())
             .with_context(|| format!("cannot use the history {}", path.display()))?;
-        let standing = writer.standing();
-        let recorded = standing.borrow().recorded;
+        let status = writer.status();
+        let recorded = status.borrow().recorded;
         Ok(Self(Arc::new(Shared {
             path,
             recorder: Mutex::new(Recorder::new(memories, recorded)),
             writer: Mutex::new(Some(writer)),
-            standing,
+            status,
             wanted: AtomicBool::new(false),
             readers: Arc::new(Semaphore::new(READERS)),
             stop: CancellationToken::new(),
@@ -77,29 +75,29 @@ impl History {
     }
 
     /// What was last stored of a machine: asked at the start, and when a reload adds it.
-    pub fn memory(&self, machine: &str) -> Option<Memory> {
+    pub(crate) fn memory(&self, machine: &str) -> Option<Memory> {
         self.0.recorder.lock().memory(machine)
     }
 
     /// Starts recording. Called before the first machine is read.
-    pub fn record(&self, plant: Arc<Plant>) {
+    pub(crate) fn record(&self, plant: Arc<Plant>) {
         if let Some(writer) = self.0.writer.lock().take() {
             record::start(self.0.clone(), writer.start(plant.clone()), plant);
         }
     }
 
     /// Stores the rest. Called after the machines have been let go.
-    pub async fn close(&self) {
+    pub(crate) async fn close(&self) {
         self.0.stop.cancel();
-        let mut standing = self.0.standing.clone();
+        let mut status = self.0.status.clone();
         // The channel closes when the writer has ended.
-        if tokio::time::timeout(CLOSE_PATIENCE, standing.wait_for(|_| false)).await.is_err() {
+        if tokio::time::timeout(CLOSE_TIMEOUT, status.wait_for(|_| false)).await.is_err() {
             tracing::error!("the disk does not answer, so the end of the history is lost");
         }
     }
 
     /// Runs a query off the async threads. Unless the disk is in trouble, it sees everything up to now.
-    pub async fn read<T: Send + 'static>(
+    pub(crate) async fn read<T: Send + 'static>(
         &self,
         query: impl FnOnce(&Reader) -> anyhow::Result<T> + Send + 'static,
     ) -> anyhow::Result<T> {
@@ -112,14 +110,16 @@ impl History {
         time: SystemTime,
         query: impl FnOnce(&Reader) -> anyhow::Result<T> + Send + 'static,
     ) -> anyhow::Result<T> {
-        let (time, mut standing) = (file::micros(time.min(clock::now())), self.0.standing.clone());
-        let fresh = standing.wait_for(|standing| {
-            let done = standing.recorded >= time || standing.fault.is_some();
+        let time = file::micros(time.min(clock::now()));
+        let mut status = self.0.status.clone();
+        let fresh = status.wait_for(|status| {
+            let done = status.recorded >= time || status.fault.is_some();
             self.0.wanted.fetch_or(!done, Ordering::Relaxed);
             done
         });
-        drop(tokio::time::timeout(READ_PATIENCE, fresh).await);
-        let (turn, path) = (self.0.readers.clone().acquire_owned().await?, self.0.path.clone());
+        drop(tokio::time::timeout(READ_TIMEOUT, fresh).await);
+        let turn = self.0.readers.clone().acquire_owned().await?;
+        let path = self.0.path.clone();
         tokio::task::spawn_blocking(move || {
             let _turn = turn;
             query(&Reader::new(&file::open_to_read(&path)?)?)
@@ -127,20 +127,20 @@ impl History {
         .await?
     }
 
-    pub async fn state_changes(&self, spec: &Arc<Spec>, page: Page) -> anyhow::Result<Vec<StateChange>> {
+    pub(crate) async fn state_changes(&self, spec: &Arc<Spec>, page: Page) -> anyhow::Result<Vec<StateChange>> {
         let spec = spec.clone();
         self.read_until(page.to, move |reader| reader.state_changes(&spec, page)).await
     }
 
     /// One sample for each change of a recorded tag's value or quality.
-    pub async fn values(&self, spec: &Arc<Spec>, tag: usize, page: Page) -> anyhow::Result<Vec<Sample>> {
+    pub(crate) async fn values(&self, spec: &Arc<Spec>, tag: usize, page: Page) -> anyhow::Result<Vec<Sample>> {
         let spec = spec.clone();
         self.read_until(page.to, move |reader| reader.samples(&spec, tag, page)).await
     }
 }
 
 /// Runs a query from outside the gateway, which may or may not be running.
-pub fn read<T>(config: &Config, query: impl FnOnce(&Reader) -> anyhow::Result<T>) -> anyhow::Result<T> {
+pub(crate) fn read<T>(config: &Config, query: impl FnOnce(&Reader) -> anyhow::Result<T>) -> anyhow::Result<T> {
     let missing = || format!("{}: there is no `data_dir`, so no history is kept", config.path.display());
     let path = config.data_dir.as_ref().with_context(missing)?.join(file::NAME);
     query(&Reader::new(&file::open_to_read(&path)?)?)

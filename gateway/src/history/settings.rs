@@ -4,19 +4,21 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use chrono_tz::Tz;
+use packgate_engine::{Extensions, no_such};
 use packgate_mappings::report::{Calendar, Category, LossTable, Shift};
 use packgate_mappings::{Program, WsMode, WsState};
 use packgate_protocols::packml::{State, UnitMode};
 use serde::Deserialize;
 
-use crate::config::{Config, Interval, Problem, no_such};
+use crate::runtime::Config;
+use crate::settings::{Interval, Problem, Section};
 
 const DAY: Duration = Duration::from_hours(24);
 
 /// `[history]`.
 #[derive(Clone, Copy, Default, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Settings {
+pub(crate) struct Settings {
     retention: Option<Interval>,
     tag_retention: Option<Interval>,
 }
@@ -59,7 +61,7 @@ struct ReportSection {
 /// `[report]`.
 #[derive(Deserialize)]
 #[serde(from = "ReportSection")]
-pub struct ReportSettings {
+pub(crate) struct ReportSettings {
     zone: Tz,
     shifts: Vec<Shift>,
     pub(super) losses: LossTable,
@@ -83,13 +85,36 @@ impl Default for ReportSettings {
 }
 
 impl ReportSettings {
-    pub fn calendar(&self) -> Calendar<'_> {
+    pub(crate) fn calendar(&self) -> Calendar<'_> {
         Calendar { zone: self.zone, shifts: &self.shifts }
     }
 }
 
-pub fn check(config: &Config, warnings: &mut Vec<Problem>) -> Result<(), Problem> {
-    let ReportSettings { shifts, losses, .. } = &config.report;
+/// The history's sections of a configuration.
+pub(crate) trait HistoryConfig {
+    fn history(&self) -> Settings;
+
+    fn report(&self) -> &ReportSettings;
+}
+
+impl HistoryConfig for Config {
+    fn history(&self) -> Settings {
+        self.sections.get().copied().unwrap_or_default()
+    }
+
+    fn report(&self) -> &ReportSettings {
+        self.sections.get().expect("`read_settings` always puts it in")
+    }
+}
+
+pub(crate) fn read_settings(file: &mut Section, into: &mut Extensions) -> Result<(), Problem> {
+    into.insert(file.take::<Settings>("history")?.unwrap_or_default());
+    into.insert(file.take::<ReportSettings>("report")?.unwrap_or_default());
+    Ok(())
+}
+
+pub(crate) fn check(config: &Config, warnings: &mut Vec<Problem>) -> Result<(), Problem> {
+    let ReportSettings { shifts, losses, .. } = config.report();
     for (position, shift) in shifts.iter().enumerate() {
         if let Some(other) = shifts[..position].iter().find(|other| other.overlaps(shift)) {
             let message = format!("the shift {:?} overlaps the shift {:?}", shift.name, other.name);

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use packgate_engine::{Memory, Order, Record, Severity, Spec};
 use packgate_mappings::report::{CountSpan, MINUTE, Micros};
 use packgate_mappings::{Activity, Bad};
 use packgate_protocols::Value;
@@ -12,18 +13,16 @@ use rusqlite::{Connection, params};
 
 use super::file::{execute, micros, select};
 use super::memory::Progress;
-use crate::control::{Outcome, Record};
-use crate::machine::{Memory, Order, Severity, Spec};
 
 /// A state interval that has begun.
 #[derive(Debug, Clone, Copy)]
-pub struct Begun {
+pub(super) struct Begun {
     pub start: Micros,
     pub activity: Activity,
     pub fault: Option<i32>,
 }
 
-pub enum Row {
+pub(super) enum Row {
     /// With its end, once it has one.
     State(Begun, Option<Micros>),
     Counts(CountSpan),
@@ -43,14 +42,14 @@ pub enum Row {
 }
 
 /// Rows that are committed together, and that bring the history up to `time`.
-pub struct Batch {
+pub(super) struct Batch {
     pub time: Micros,
     pub rows: Vec<(Arc<Spec>, Row)>,
 }
 
 impl Batch {
     /// About how much memory it takes.
-    pub fn bytes(&self) -> usize {
+    pub(super) fn bytes(&self) -> usize {
         let held = |row: &Row| match row {
             Row::State(..) | Row::Counts(_) | Row::EndAlarms(..) => 0,
             Row::Sample { value, .. } => value.as_ref().ok().and_then(Value::as_text).map_or(0, str::len),
@@ -64,7 +63,7 @@ impl Batch {
 
 /// The ids of machines and series. They are only good while no transaction has been rolled back.
 #[derive(Default)]
-pub struct Ids {
+pub(super) struct Ids {
     machines: HashMap<String, i64>,
     series: HashMap<i64, HashMap<String, i64>>,
 }
@@ -100,7 +99,7 @@ fn cached(
 }
 
 /// No statement here can break a constraint, so no row can hold up those behind it.
-pub fn write(db: &Connection, ids: &mut Ids, batch: &Batch) -> anyhow::Result<()> {
+pub(super) fn write(db: &Connection, ids: &mut Ids, batch: &Batch) -> anyhow::Result<()> {
     for (spec, row) in &batch.rows {
         let machine = ids.machine(db, &spec.name, batch.time)?;
         match row {
@@ -163,7 +162,7 @@ fn state(db: &Connection, machine: i64, begun: &Begun, end: Option<Micros>) -> r
 }
 
 /// `sql` inserts into one of the two tables of counts.
-pub fn counts(db: &Connection, sql: &str, machine: i64, span: &CountSpan) -> rusqlite::Result<usize> {
+pub(super) fn counts(db: &Connection, sql: &str, machine: i64, span: &CountSpan) -> rusqlite::Result<usize> {
     let CountSpan { period, counts, design_speed, gap } = span;
     let [processed, defective, good] = counts.each();
     execute(db, sql, params![machine, period.start, period.end, processed, defective, good, design_speed, gap])
@@ -224,22 +223,21 @@ fn order(db: &Connection, machine: i64, order: &Order) -> rusqlite::Result<usize
 /// A controller may repeat a forbidden write with every scan, so a refusal that is the same as the last entry,
 /// and comes within a minute of it, is counted there.
 fn command(db: &Connection, machine: i64, record: &Record) -> rusqlite::Result<usize> {
-    use Outcome::{MachineDown, NotAllowed, NotSupported, OutOfRange, WrongState};
     let Record { time, caller, what, verdict } = record;
-    let (via, outcome) = (caller.via.name(), verdict.outcome.name());
+    let via = caller.via;
+    let outcome = verdict.outcome.name();
     let values = params![machine, micros(*time), via, caller.user, caller.origin, what, outcome, verdict.reason];
     let repeat = "UPDATE commands SET repeats = repeats + 1 WHERE machine = ?1
                   AND time = (SELECT max(time) FROM commands WHERE machine = ?1) AND time > ?2 - 60000000
                   AND (via, user, origin, what, outcome, reason) IS (?3, ?4, ?5, ?6, ?7, ?8)";
-    let unsent = matches!(verdict.outcome, NotAllowed | WrongState | NotSupported | OutOfRange | MachineDown);
-    if unsent && execute(db, repeat, values)? > 0 {
+    if verdict.outcome.is_refusal_by_gate() && execute(db, repeat, values)? > 0 {
         return Ok(1);
     }
     execute(db, "REPLACE INTO commands VALUES (?, ?, ?, ?, ?, ?, ?, ?, 0)", values)
 }
 
 /// Moves the appended rows to their places.
-pub fn file_new_rows(db: &Connection) -> rusqlite::Result<()> {
+pub(super) fn file_new_rows(db: &Connection) -> rusqlite::Result<()> {
     db.execute_batch(
         "REPLACE INTO counts SELECT * FROM new_counts ORDER BY machine, start_time; DELETE FROM new_counts;
          REPLACE INTO samples SELECT * FROM new_samples ORDER BY series, time; DELETE FROM new_samples;
@@ -248,7 +246,7 @@ pub fn file_new_rows(db: &Connection) -> rusqlite::Result<()> {
 }
 
 /// Ends whatever a gateway that was killed has left open, at the time of its last commit.
-pub fn close_leftovers(db: &Connection) -> rusqlite::Result<()> {
+pub(super) fn close_leftovers(db: &Connection) -> rusqlite::Result<()> {
     file_new_rows(db)?;
     for machine in select(db, "SELECT id FROM machines", [], |row| row.get::<_, i64>(0))? {
         let sql = "UPDATE states SET end_time = (SELECT recorded FROM marks) WHERE machine = ?1 AND end_time IS NULL

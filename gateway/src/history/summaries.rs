@@ -13,7 +13,7 @@ use sha2::{Digest, Sha256};
 
 use super::Reader;
 use super::file::{execute, floor, length, select};
-use crate::config::Line;
+use crate::runtime::Line;
 
 /// Raise this when the logic of reports, or the form of their sums, changes.
 const LOGIC: u32 = 1;
@@ -23,7 +23,7 @@ const LEVELS: [i64; 3] = [16 * 24, 24, 1];
 const CHUNK: Micros = 24 * HOUR;
 
 /// Something that has sums.
-pub trait Subject {
+pub(super) trait Subject {
     type Sum: Default + PartialEq + AddAssign + Serialize + DeserializeOwned;
 
     fn name(&self) -> String;
@@ -34,7 +34,7 @@ pub trait Subject {
     fn work_out(&self, reader: &Reader, period: Period) -> anyhow::Result<Self::Sum>;
 }
 
-pub struct MachineSums<'a> {
+pub(super) struct MachineSums<'a> {
     pub name: &'a str,
     pub losses: &'a LossTable,
 }
@@ -60,7 +60,7 @@ impl Subject for MachineSums<'_> {
 }
 
 /// The causes of a line's stops.
-pub struct LineSums<'a> {
+pub(super) struct LineSums<'a> {
     line: &'a Line,
     lead: usize,
     losses: &'a LossTable,
@@ -68,7 +68,7 @@ pub struct LineSums<'a> {
 
 impl<'a> LineSums<'a> {
     /// `None` for a line without a lead machine.
-    pub fn new(line: &'a Line, losses: &'a LossTable) -> Option<Self> {
+    pub(super) fn new(line: &'a Line, losses: &'a LossTable) -> Option<Self> {
         let lead = line.machines.iter().position(|name| Some(name) == line.lead.as_ref())?;
         Some(Self { line, lead, losses })
     }
@@ -98,7 +98,7 @@ impl Subject for LineSums<'_> {
 }
 
 /// A subject's sums in one view of the file.
-pub struct Sums<'a, S> {
+pub(super) struct Sums<'a, S> {
     reader: &'a Reader<'a>,
     subject: &'a S,
     basis: String,
@@ -109,7 +109,7 @@ pub struct Sums<'a, S> {
 }
 
 impl<'a, S: Subject> Sums<'a, S> {
-    pub fn new(reader: &'a Reader, subject: &'a S) -> anyhow::Result<Self> {
+    pub(super) fn new(reader: &'a Reader, subject: &'a S) -> anyhow::Result<Self> {
         let digest = Sha256::digest(serde_json::to_vec(&(LOGIC, LossTable::standard(), subject.settings()))?);
         let basis = format!("{digest:x}");
         let sql = "SELECT id, summed FROM subjects WHERE name = ? AND basis = ?";
@@ -118,13 +118,14 @@ impl<'a, S: Subject> Sums<'a, S> {
         Ok(Self { reader, subject, basis, extent: reader.extent(subject.machine())?, stored })
     }
 
-    pub fn over(&self, period: Period) -> anyhow::Result<S::Sum> {
+    pub(super) fn over(&self, period: Period) -> anyhow::Result<S::Sum> {
         self.add_up(period, &LEVELS)
     }
 
     /// Takes the whole blocks of the first level from the file, and leaves the two ends to the next.
     fn add_up(&self, period: Period, levels: &[i64]) -> anyhow::Result<S::Sum> {
-        let (period, mut sum) = (period.within(self.extent), S::Sum::default());
+        let period = period.within(self.extent);
+        let mut sum = S::Sum::default();
         let (Some((id, summed)), Some((&hours, finer))) = (self.stored, levels.split_first()) else {
             for start in (period.start..period.end).step_by(CHUNK as usize) {
                 sum += self.subject.work_out(self.reader, Period::new(start, start + CHUNK).within(period))?;
@@ -147,8 +148,9 @@ impl<'a, S: Subject> Sums<'a, S> {
 }
 
 /// Stores the sums of up to a day of hours that can no longer change. Returns whether there were any.
-pub fn extend(reader: &Reader, subject: &impl Subject) -> anyhow::Result<bool> {
-    let (db, mut sums) = (reader.db, Sums::new(reader, subject)?);
+pub(super) fn extend(reader: &Reader, subject: &impl Subject) -> anyhow::Result<bool> {
+    let db = reader.db;
+    let mut sums = Sums::new(reader, subject)?;
     let start = floor(sums.extent.start, HOUR).max(sums.stored.map_or(0, |(_, summed)| summed));
     let end = floor(reader.settled().min(sums.extent.end), HOUR).min(start + CHUNK);
     if end <= start {
@@ -173,7 +175,7 @@ pub fn extend(reader: &Reader, subject: &impl Subject) -> anyhow::Result<bool> {
     Ok(true)
 }
 
-pub fn prune(db: &Connection, subject: i64, before: Micros) -> rusqlite::Result<()> {
+pub(super) fn prune(db: &Connection, subject: i64, before: Micros) -> rusqlite::Result<()> {
     let sql = "DELETE FROM summaries WHERE subject = ? AND hours = ? AND start_time < ?";
     LEVELS.into_iter().try_for_each(|hours| execute(db, sql, [subject, hours, before]).map(drop))
 }

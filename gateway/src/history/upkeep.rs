@@ -4,14 +4,15 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use packgate_engine::Spec;
 use packgate_mappings::report::{CountSpan, HOUR, MINUTE, Micros, Period};
 use rusqlite::{Connection, TransactionBehavior};
 
 use super::file::{execute, floor, length, select};
 use super::summaries::{self, LineSums, MachineSums};
 use super::{Reader, Settings, store};
-use crate::config::{Config, Line};
-use crate::machine::Spec;
+use crate::history::HistoryConfig;
+use crate::runtime::{Config, Line};
 
 const ROUND: Duration = Duration::from_mins(2);
 /// The longest that upkeep keeps a commit waiting, but for the step that it is in.
@@ -37,7 +38,7 @@ enum Job {
     PruneSummaries { subject: i64, before: Micros },
 }
 
-pub struct Upkeep {
+pub(super) struct Upkeep {
     settings: Settings,
     jobs: VecDeque<Job>,
     next_round: Instant,
@@ -46,16 +47,16 @@ pub struct Upkeep {
 }
 
 impl Upkeep {
-    pub fn new(settings: Settings) -> Self {
+    pub(super) fn new(settings: Settings) -> Self {
         Self { settings, jobs: VecDeque::new(), next_round: Instant::now(), pruned: (0, 0) }
     }
 
-    pub fn is_busy(&self) -> bool {
+    pub(super) fn is_busy(&self) -> bool {
         !self.jobs.is_empty()
     }
 
     /// Works for a moment, if there is work. What a failed turn leaves undone is found again in a later round.
-    pub fn turn(&mut self, connection: &mut Connection, config: &Config) -> anyhow::Result<()> {
+    pub(super) fn turn(&mut self, connection: &mut Connection, config: &Config) -> anyhow::Result<()> {
         let began = Instant::now();
         let due = began >= self.next_round;
         if !due && !self.is_busy() {
@@ -108,7 +109,8 @@ impl Upkeep {
 impl Job {
     /// Does a bounded piece of the work, and returns whether there may be more.
     fn step(&self, reader: &Reader, config: &Config) -> anyhow::Result<bool> {
-        let (db, losses) = (reader.db, &config.report.losses);
+        let db = reader.db;
+        let losses = &config.report().losses;
         let delete = |table: &str, owner: &str, time: &str, condition: &str, params: [i64; 2]| {
             let old = format!("{owner} = ?1 AND {time} < ?2 AND {condition}");
             let sql = format!(
@@ -143,7 +145,8 @@ impl Job {
 
 /// Merges up to an hour of a machine's counts into one row a minute, and one for each time that it counted nothing.
 fn merge(reader: &Reader, machine: i64) -> rusqlite::Result<bool> {
-    let (db, limit) = (reader.db, floor(reader.filed - DETAIL, MINUTE));
+    let db = reader.db;
+    let limit = floor(reader.filed - DETAIL, MINUTE);
     let sql = "SELECT min(start_time) FROM counts WHERE machine = ?1 AND start_time >= (SELECT merged FROM machines WHERE id = ?1)";
     let first = select(db, sql, [machine], |row| row.get::<_, Option<Micros>>(0))?.pop().flatten();
     let Some(first) = first.filter(|first| *first < limit) else { return Ok(false) };

@@ -7,6 +7,7 @@ use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::time::Duration;
 
 use anyhow::Context as _;
+use packgate_engine::Memory;
 use packgate_mappings::report::Micros;
 use rusqlite::{Connection, TransactionBehavior};
 use tokio::sync::watch;
@@ -14,8 +15,7 @@ use tokio::sync::watch;
 use super::store::{self, Batch, Ids};
 use super::upkeep::Upkeep;
 use super::{Settings, file, memory};
-use crate::machine::Memory;
-use crate::plant::Plant;
+use crate::runtime::Plant;
 
 /// The pause after a failure.
 const RETRY: Duration = Duration::from_secs(1);
@@ -24,24 +24,24 @@ const BREATH: Duration = Duration::from_millis(50);
 
 /// How far the writer has come.
 #[derive(Default)]
-pub struct Standing {
+pub(super) struct WriterStatus {
     /// The time of the last batch that is in the file.
     pub recorded: Micros,
     pub fault: Option<String>,
 }
 
-pub struct Writer {
+pub(super) struct Writer {
     path: PathBuf,
     /// `None` if the disk has had no room since the start.
     connection: Option<Connection>,
     ids: Ids,
     upkeep: Upkeep,
-    standing: watch::Sender<Standing>,
+    status: watch::Sender<WriterStatus>,
 }
 
 impl Writer {
     /// Also returns each machine's memory. A full disk does not keep the gateway from starting.
-    pub fn open(path: &Path, settings: Settings) -> anyhow::Result<(Self, HashMap<String, Memory>)> {
+    pub(super) fn open(path: &Path, settings: Settings) -> anyhow::Result<(Self, HashMap<String, Memory>)> {
         let (connection, fallback) = match connect(path) {
             Ok(connection) => (Some(connection), None),
             Err(error) if file::may_pass(&error) => {
@@ -49,7 +49,8 @@ impl Writer {
             }
             Err(error) => return Err(error),
         };
-        let (mut memories, mut recorded) = (HashMap::new(), 0);
+        let mut memories = HashMap::new();
+        let mut recorded = 0;
         if let Some(db) = connection.as_ref().or(fallback.as_ref()) {
             recorded = db.query_row("SELECT recorded FROM marks", [], |row| row.get(0))?;
             let read = |row: &rusqlite::Row| Ok((row.get(0)?, row.get::<_, String>(1)?));
@@ -58,24 +59,26 @@ impl Writer {
                 memories.extend(memory.map(|memory| (name, memory)));
             }
         }
-        let (standing, upkeep) = (watch::Sender::new(Standing { recorded, fault: None }), Upkeep::new(settings));
-        Ok((Self { path: path.to_owned(), connection, ids: Ids::default(), upkeep, standing }, memories))
+        let status = watch::Sender::new(WriterStatus { recorded, fault: None });
+        let upkeep = Upkeep::new(settings);
+        Ok((Self { path: path.to_owned(), connection, ids: Ids::default(), upkeep, status }, memories))
     }
 
     /// The channel closes when the writer ends.
-    pub fn standing(&self) -> watch::Receiver<Standing> {
-        self.standing.subscribe()
+    pub(super) fn status(&self) -> watch::Receiver<WriterStatus> {
+        self.status.subscribe()
     }
 
-    /// Runs until the sender is dropped. The caller bounds how much it sends ahead of [`Standing::recorded`].
-    pub fn start(self, plant: Arc<Plant>) -> Sender<Batch> {
+    /// Runs until the sender is dropped. The caller bounds how much it sends ahead of [`WriterStatus::recorded`].
+    pub(super) fn start(self, plant: Arc<Plant>) -> Sender<Batch> {
         let (sender, batches) = mpsc::channel();
         std::thread::spawn(move || self.run(&batches, &plant));
         sender
     }
 
     fn run(mut self, batches: &Receiver<Batch>, plant: &Plant) {
-        let (mut waiting, mut last) = (Vec::new(), false);
+        let mut waiting = Vec::new();
+        let mut last = false;
         while !last {
             match batches.recv_timeout(if self.upkeep.is_busy() { BREATH } else { RETRY }) {
                 Ok(batch) => waiting.extend([batch].into_iter().chain(batches.try_iter())),
@@ -88,7 +91,7 @@ impl Writer {
             });
             let fault = result.err().map(|error| format!("cannot write {}: {error}", self.path.display()));
             let failed = fault.is_some();
-            self.standing.send_modify(|standing| standing.fault = fault);
+            self.status.send_modify(|status| status.fault = fault);
             if failed && !last {
                 std::thread::sleep(RETRY);
             }
@@ -114,7 +117,7 @@ impl Writer {
         transaction.commit()?;
         self.ids = ids;
         waiting.clear();
-        self.standing.send_modify(|standing| standing.recorded = recorded);
+        self.status.send_modify(|status| status.recorded = recorded);
         Ok(())
     }
 }

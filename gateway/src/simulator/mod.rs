@@ -3,11 +3,11 @@
 //! `line` is the pure model. `plc` turns a machine of it into tags, which a `scenario` can bend; `world` keeps all of
 //! that in step with the clock; `port` serves it through `ws` or `modbus`.
 
-pub mod line;
+pub(crate) mod line;
 mod modbus;
 mod plc;
 mod port;
-pub mod profile;
+pub(crate) mod profile;
 mod scenario;
 #[cfg(test)]
 mod tests;
@@ -19,6 +19,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use packgate_engine::{Endpoint, Extensions, no_such};
 use packgate_protocols::description::Description;
 use packgate_protocols::packml::State;
 use serde::{Deserialize, Serialize};
@@ -27,9 +28,8 @@ use tokio::task::JoinSet;
 use self::line::{Kind, Options};
 use self::port::Port;
 use self::world::World;
-use crate::config::{Config, Listen, MachineSection, Problem, Protocol, no_such};
-use crate::machine::Endpoint;
-use crate::outputs;
+use crate::runtime::{Config, Simulation, bind};
+use crate::settings::{Listen, Problem, Section};
 
 /// Long enough to spread from one end of the line to the other.
 const CAUSED_FAULT: Duration = Duration::from_secs(75);
@@ -37,7 +37,7 @@ const CAUSED_FAULT: Duration = Duration::from_secs(75);
 /// `[simulation]`.
 #[derive(Debug, Clone, Deserialize, Serialize)]
 #[serde(deny_unknown_fields, default)]
-pub struct Settings {
+pub(crate) struct Settings {
     seed: u32,
     time_scale: TimeScale,
     faults: bool,
@@ -66,7 +66,7 @@ impl TryFrom<f64> for TimeScale {
 
 /// `[simulation]` on the command line.
 #[derive(clap::Args)]
-pub struct Flags {
+pub(crate) struct Flags {
     /// The same seed gives the same faults at the same simulated times
     #[arg(long, default_value_t = Settings::default().seed)]
     seed: u32,
@@ -91,7 +91,7 @@ fn time_scale(text: &str) -> Result<TimeScale, &'static str> {
 
 impl Flags {
     /// Reads the scenario once, so that a fault in it is reported as such.
-    pub fn settings(self) -> anyhow::Result<Settings> {
+    pub(crate) fn settings(self) -> anyhow::Result<Settings> {
         let Self { seed, time_scale, scenario, no_faults, stopped } = self;
         scenario.as_deref().map(scenario::load).transpose()?;
         let scenario = scenario.map(std::path::absolute).transpose()?;
@@ -103,55 +103,50 @@ fn kind_named(name: &str) -> Option<Kind> {
     Kind::ALL.into_iter().find(|kind| kind.name() == name)
 }
 
+pub(crate) fn read_settings(file: &mut Section, into: &mut Extensions) -> Result<(), Problem> {
+    into.insert(file.take::<Settings>("simulation")?.unwrap_or_default());
+    Ok(())
+}
+
+fn settings_of(config: &Config) -> Settings {
+    let settings: Settings = config.sections.get().cloned().unwrap_or_default();
+    Settings { scenario: settings.scenario.as_ref().map(|path| config.resolve(path)), ..settings }
+}
+
 /// For a machine with `simulate`: fills in what its section leaves out, and returns its built-in description.
-pub fn complete(section: &mut MachineSection) -> Result<Option<Arc<Description>>, Problem> {
-    let Some(name) = &section.simulate else { return Ok(None) };
+pub(crate) fn complete(section: &mut Section) -> Result<Option<Arc<Description>>, Problem> {
+    let Some(name) = section.text("simulate") else { return Ok(None) };
     let names = Kind::ALL.map(Kind::name);
     let unknown = || format!("{} (there are {})", no_such("simulated machine", name, names), names.join(", "));
     let kind = kind_named(name).ok_or_else(|| Problem::at(&["simulate"], unknown()))?;
-    let built_in: MachineSection =
-        toml::from_str(&profile::machine_keys(kind)).map_err(|error| Problem::at(&["simulate"], error))?;
-    if ![Protocol::default(), built_in.protocol].contains(&section.protocol) {
-        return Err(Problem::at(&["protocol"], format!("the simulated {kind} speaks {}", built_in.protocol.name())));
+    let mut built_in = Section::parse(profile::machine_keys(kind))?;
+    let spoken = built_in.text("protocol").unwrap_or("ws");
+    if section.text("protocol").is_some_and(|given| given != "ws" && given != spoken) {
+        return Err(Problem::at(&["protocol"], format!("the simulated {kind} speaks {spoken}")));
     }
-    section.protocol = built_in.protocol;
+    section.replace("protocol", &mut built_in);
     // The built-in bindings name built-in tags, so they do not go with a description or register map of the user's.
-    if section.description.is_none() && section.registers.is_empty() {
-        section.registers = built_in.registers;
-        section.orders = section.orders.take().or(built_in.orders);
-        section.items_per_count = section.items_per_count.take().or(built_in.items_per_count);
-        if !binds_commands(section) {
-            section.commands = built_in.commands;
-        }
-        for (name, settings) in built_in.tags {
-            section.tags.entry(name).or_insert(settings);
-        }
+    if !section.has("description") && !section.has("registers") {
+        section.fill_in(built_in, "tags");
     }
-    Ok((built_in.protocol == Protocol::Ws).then(|| profile::description(kind).clone()))
-}
-
-fn binds_commands(section: &MachineSection) -> bool {
-    let it = &section.commands;
-    let running = [&it.start, &it.hold, &it.unhold, &it.suspend, &it.unsuspend, &it.complete];
-    let mut states = running.into_iter().chain([&it.reset, &it.stop, &it.abort, &it.clear]);
-    states.any(Option::is_some) || it.unit_mode.is_some() || it.speed.is_some()
+    Ok(profile::speaks_ws(kind).then(|| profile::description(kind).clone()))
 }
 
 fn any_simulated(config: &Config) -> bool {
     config.machines.iter().any(|spec| matches!(spec.endpoint, Endpoint::Simulated(_)))
 }
 
-pub fn check(config: &Config, warnings: &mut Vec<Problem>) -> Result<(), Problem> {
+pub(crate) fn check(config: &Config, warnings: &mut Vec<Problem>) -> Result<(), Problem> {
     if config.written.contains_key("simulation") && !any_simulated(config) {
         warnings.push(Problem::at(&["simulation"], "[simulation] has no effect, since no machine says `simulate`"));
     }
-    let loaded = config.simulation.scenario.as_ref().map(|path| scenario::load(&config.resolve(path)));
+    let loaded = settings_of(config).scenario.map(|path| scenario::load(&path));
     loaded.transpose().map(drop).map_err(|error| Problem::at(&["simulation", "scenario"], error))
 }
 
 /// The running line. It stops when the last clone is dropped.
 #[derive(Clone)]
-pub struct Simulator {
+pub(crate) struct Simulator {
     world: Arc<World>,
     addresses: Vec<(Kind, SocketAddr)>,
     _tasks: Arc<JoinSet<()>>,
@@ -159,23 +154,24 @@ pub struct Simulator {
 
 impl Simulator {
     /// Starts the line on free loopback ports, if any machine's endpoint is simulated.
-    pub async fn start(config: &Config) -> anyhow::Result<Option<Self>> {
+    pub(crate) async fn start(config: &Config) -> anyhow::Result<Option<Self>> {
         if !any_simulated(config) {
             return Ok(None);
         }
-        let scenario = config.simulation.scenario.as_ref().map(|path| config.resolve(path));
-        let settings = Settings { scenario, ..config.simulation.clone() };
-        Self::serve(&settings, &Kind::ALL.map(|kind| (kind, Listen::loopback(0))), "simulate").await.map(Some)
+        Self::serve(&settings_of(config), &Kind::ALL.map(|kind| (kind, Listen::loopback(0))), "simulate")
+            .await
+            .map(Some)
     }
 
     /// Runs the whole line, and serves these machines of it. `key` names the setting to blame for a port in use.
-    pub async fn serve(settings: &Settings, ports: &[(Kind, Listen)], key: &str) -> anyhow::Result<Self> {
+    pub(crate) async fn serve(settings: &Settings, ports: &[(Kind, Listen)], key: &str) -> anyhow::Result<Self> {
         let Settings { seed, time_scale, faults, autostart, ref scenario } = *settings;
         let scenario = scenario.as_deref().map(scenario::load).transpose()?.unwrap_or_default();
         let world = Arc::new(World::new(Options { seed: seed.into(), faults, autostart }, &scenario));
-        let (mut tasks, mut addresses) = (JoinSet::new(), Vec::new());
+        let mut tasks = JoinSet::new();
+        let mut addresses = Vec::new();
         for &(kind, listen) in ports {
-            let socket = outputs::bind(key, listen).await?.into_std()?;
+            let socket = bind(key, listen).await?.into_std()?;
             addresses.push((kind, socket.local_addr()?));
             tasks.spawn(Port { world: world.clone(), kind }.serve(socket));
         }
@@ -184,12 +180,13 @@ impl Simulator {
     }
 
     /// Where the simulated machine listens that `simulate` calls `name`.
-    pub fn address(&self, name: &str) -> Option<String> {
+    pub(crate) fn address(&self, name: &str) -> Option<String> {
         self.addresses.iter().find(|(kind, _)| kind.name() == name).map(|(_, address)| address.to_string())
     }
+}
 
-    /// Makes the machine that `simulate` calls `name` fail for a while. False if it is not running.
-    pub fn cause_fault(&self, name: &str) -> bool {
+impl Simulation for Simulator {
+    fn cause_fault(&self, name: &str) -> bool {
         kind_named(name).is_some_and(|kind| {
             self.world.with(kind, |_, machine| {
                 let running = machine.state() == State::Execute || machine.waiting().is_some();

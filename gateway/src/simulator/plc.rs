@@ -22,7 +22,7 @@ struct Active {
 }
 
 #[derive(Debug)]
-pub struct Plc {
+pub(super) struct Plc {
     pub description: &'static Description,
     /// The last value written to each data point.
     memory: Vec<u32>,
@@ -36,7 +36,7 @@ pub struct Plc {
 }
 
 impl Plc {
-    pub fn new(kind: Kind) -> Self {
+    pub(super) fn new(kind: Kind) -> Self {
         let description = profile::description(kind);
         Self {
             description,
@@ -49,12 +49,12 @@ impl Plc {
         }
     }
 
-    pub fn find(&self, number: TagNumber) -> Option<(usize, &'static DataPoint)> {
+    pub(super) fn find(&self, number: TagNumber) -> Option<(usize, &'static DataPoint)> {
         self.description.points.iter().enumerate().find(|(_, point)| point.number == number)
     }
 
     /// Begins an effect of a scenario, which ends at the simulated time `until`.
-    pub fn begin(&mut self, effect: Effect, until: Duration, machine: &Machine) {
+    pub(super) fn begin(&mut self, effect: Effect, until: Duration, machine: &Machine) {
         let effect = match effect {
             Effect::CounterReset(value) => {
                 self.counted_from = (machine.processed(), machine.defective(), value);
@@ -69,19 +69,19 @@ impl Plc {
     }
 
     /// Ends the effects that are over at the simulated time `now`, and confirms a batch that is due.
-    pub fn scan(&mut self, now: Duration, real_time: Instant) {
+    pub(super) fn scan(&mut self, now: Duration, real_time: Instant) {
         self.active.retain(|active| active.until > now);
         if self.batch_due.take_if(|due| *due <= real_time).is_some() {
             self.batch = ["WS_Set_Batch_ID_L", "WS_Set_Batch_ID_H"].map(|name| self.stored(name));
         }
     }
 
-    pub fn shows(&self, effect: Effect) -> bool {
+    pub(super) fn shows(&self, effect: Effect) -> bool {
         self.active.iter().any(|active| active.effect == effect)
     }
 
     /// How long the next reply is to take; `None` if it never comes.
-    pub fn take_delay(&mut self) -> Option<Duration> {
+    pub(super) fn take_delay(&mut self) -> Option<Duration> {
         let delays = self.active.iter().map(|active| match active.effect {
             Effect::Slow(delay) | Effect::Late(delay) => delay,
             _ => Duration::ZERO,
@@ -92,7 +92,7 @@ impl Plc {
     }
 
     /// The 32 bits of a numeric data point, as they go on the wire.
-    pub fn read(&self, tag: usize, machine: &Machine) -> Result<u32, Status> {
+    pub(super) fn read(&self, tag: usize, machine: &Machine) -> Result<u32, Status> {
         if self.shows(Effect::Restart) {
             return Ok(0);
         }
@@ -163,7 +163,7 @@ impl Plc {
     }
 
     /// Takes a write to a numeric data point.
-    pub fn write(&mut self, tag: usize, bits: u32, machine: &mut Machine) -> Result<(), Status> {
+    pub(super) fn write(&mut self, tag: usize, bits: u32, machine: &mut Machine) -> Result<(), Status> {
         let point = &self.description.points[tag];
         if !point.access.writable() {
             return Err(Status::AccessNotAllowed);

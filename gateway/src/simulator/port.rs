@@ -12,20 +12,20 @@ use tokio::net::TcpListener;
 use super::line::Kind;
 use super::profile;
 use super::world::{Link, World};
-use crate::config::{Protocol, default_max_connections};
+use crate::settings::default_max_connections;
 
 const WEB_PAGE: &[u8] = b"HTTP/1.1 400 Bad Request\r\nContent-Length: 0\r\nConnection: close\r\n\r\n";
 
 /// One machine of one line.
 #[derive(Debug, Clone)]
-pub struct Port {
+pub(super) struct Port {
     pub world: Arc<World>,
     pub kind: Kind,
 }
 
 impl Port {
     /// Serves until dropped. The socket stays bound throughout, so that nobody else can take the address.
-    pub async fn serve(self, socket: std::net::TcpListener) {
+    pub(super) async fn serve(self, socket: std::net::TcpListener) {
         let mut link = self.world.link(self.kind);
         loop {
             let now = *link.borrow_and_update();
@@ -42,7 +42,7 @@ impl Port {
     async fn serve_as(&self, link: Link, socket: &std::net::TcpListener) -> io::Result<()> {
         socket.set_nonblocking(true)?;
         let listener = TcpListener::from_std(socket.try_clone()?)?;
-        if link == Link::Serving && profile::protocol(self.kind) == Protocol::Modbus {
+        if link == Link::Serving && !profile::speaks_ws(self.kind) {
             let connected = |stream, _| async move { Ok(net::tune(&stream).ok().map(|()| (self.clone(), stream))) };
             return tokio_modbus::server::tcp::Server::new(listener).serve(&connected, drop).await;
         }

@@ -6,7 +6,6 @@ use packgate_protocols::description::{self, DataPoint, Description, Layout};
 use packgate_protocols::{Access, DataType, TagNumber};
 
 use super::line::Kind;
-use crate::config::Protocol;
 
 macro_rules! fixture {
     ($path:literal) => {
@@ -18,7 +17,7 @@ macro_rules! fixture {
 const FIRST_COMMAND_REGISTER: u16 = 100;
 
 /// The PDACONF.XML of a WS machine.
-pub fn pdaconf(kind: Kind) -> Option<&'static str> {
+pub(crate) fn pdaconf(kind: Kind) -> Option<&'static str> {
     match kind {
         Kind::BlowMoulder => Some(fixture!("blow_moulder/PDACONF.XML")),
         Kind::Filler => Some(fixture!("filler/PDACONF.XML")),
@@ -29,24 +28,30 @@ pub fn pdaconf(kind: Kind) -> Option<&'static str> {
     }
 }
 
-pub fn protocol(kind: Kind) -> Protocol {
-    if pdaconf(kind).is_some() { Protocol::Ws } else { Protocol::Modbus }
+/// The others speak Modbus.
+pub(crate) fn speaks_ws(kind: Kind) -> bool {
+    pdaconf(kind).is_some()
 }
 
 /// The keys of a `[[machine]]` that read and command this machine.
-pub fn machine_keys(kind: Kind) -> String {
-    let keys = if protocol(kind) == Protocol::Ws { fixture!("ws.toml") } else { fixture!("wrapper.toml") };
-    let packs = if kind.design().bottles_per_count > 1 { "items_per_count = \"WS_Prod_Ratio\"\n" } else { "" };
-    format!("{keys}{packs}")
+pub(crate) fn machine_keys(kind: Kind) -> &'static str {
+    static ALL: LazyLock<[String; Kind::ALL.len()]> = LazyLock::new(|| {
+        Kind::ALL.map(|kind| {
+            let keys = if speaks_ws(kind) { fixture!("ws.toml") } else { fixture!("wrapper.toml") };
+            let packs = if kind.design().bottles_per_count > 1 { "items_per_count = \"WS_Prod_Ratio\"\n" } else { "" };
+            format!("{keys}{packs}")
+        })
+    });
+    &ALL[kind as usize]
 }
 
 /// The data points that the machine serves. Those of the wrapper are its registers, numbered by address.
-pub fn description(kind: Kind) -> &'static Arc<Description> {
+pub(crate) fn description(kind: Kind) -> &'static Arc<Description> {
     static ALL: LazyLock<[Arc<Description>; Kind::ALL.len()]> = LazyLock::new(|| {
         Kind::ALL
             .map(|kind| match pdaconf(kind) {
                 Some(xml) => description::parse_xml(xml, &Layout::default()).ok().map(|loaded| loaded.description),
-                None => registers(&machine_keys(kind)),
+                None => registers(machine_keys(kind)),
             })
             .map(|description| Arc::new(description.expect("the built-in machines are valid")))
     });

@@ -4,16 +4,17 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail, ensure};
+use packgate_engine::no_such;
 use packgate_protocols::{DataType, Value, text};
 use serde::{Deserialize, Deserializer};
 
 use super::line::{EMERGENCY_STOP, Kind};
 use super::profile;
-use crate::config::{Document, Interval, Problem, Protocol, no_such};
+use crate::settings::{Document, Interval, Problem};
 
 /// What an event does. A tag is an index into the machine's description.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Effect {
+pub(super) enum Effect {
     /// The machine really fails, with this code.
     Fault(u32),
     /// Its production counters go on from this value.
@@ -39,7 +40,7 @@ pub enum Effect {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Distortion {
+pub(super) enum Distortion {
     /// An integer is sent for a Real, or a Real for an integer.
     OtherType,
     Scale(f64),
@@ -51,7 +52,7 @@ pub enum Distortion {
 
 /// One entry of a scenario. Times are simulated times.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub struct Event {
+pub(super) struct Event {
     pub machine: Kind,
     pub effect: Effect,
     pub at: Duration,
@@ -102,13 +103,13 @@ enum Name {
     NotWs,
 }
 
-pub fn load(path: &Path) -> anyhow::Result<Vec<Event>> {
+pub(super) fn load(path: &Path) -> anyhow::Result<Vec<Event>> {
     parse(&text::read(path)?, path)
 }
 
 pub(super) fn parse(text: &str, path: &Path) -> anyhow::Result<Vec<Event>> {
     let document = Document::new(path, text);
-    let file: File = toml::from_str(text).map_err(|error| anyhow!(document.describe_syntax(&error)))?;
+    let file: File = toml::from_str(text).map_err(|error| anyhow!(document.describe(&error.into())))?;
     let event = |(position, entry): (usize, Entry)| {
         let problem = |error| Problem::at(&["event", &position.to_string()], error);
         entry.into_event().map_err(|error| anyhow!(document.describe(&problem(error))))
@@ -151,7 +152,7 @@ impl Entry {
         let needs = |key| format!("this kind of event needs `{key}`");
         let mut delay = || self.delay.take().map(|delay| delay.0).with_context(|| needs("delay"));
         Ok(match self.kind {
-            Name::CountingStates | Name::NoLists if profile::protocol(self.machine) != Protocol::Ws => {
+            Name::CountingStates | Name::NoLists if !profile::speaks_ws(self.machine) => {
                 bail!("this kind of event is for WS machines, and the {} speaks Modbus", self.machine)
             }
             Name::Fault => {

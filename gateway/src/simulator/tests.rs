@@ -46,9 +46,11 @@ impl Filler {
 #[test]
 fn every_fault_and_warning_has_a_text() {
     for kind in Kind::ALL {
-        let config = Config::parse(&format!("[[machine]]\nname = 'm'\nsimulate = '{kind}'"), Path::new("")).unwrap();
+        let config =
+            crate::app::config::parse(&format!("[[machine]]\nname = 'm'\nsimulate = '{kind}'"), Path::new("")).unwrap();
         assert_eq!(config.warnings, [""; 0]);
-        let (spec, design) = (&config.machines[0], kind.design());
+        let spec = &config.machines[0];
+        let design = kind.design();
         let roles = &spec.mapping.roles;
         for code in design.faults.into_iter().chain([EMERGENCY_STOP]) {
             assert!(spec.text(roles.fault.unwrap(), code.into()).is_some(), "{kind} {code}");

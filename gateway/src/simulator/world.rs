@@ -17,7 +17,7 @@ const SHORTEST_TICK: Duration = Duration::from_millis(10);
 
 /// What a machine's port does.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Link {
+pub(super) enum Link {
     Serving,
     Cut,
     WebServer,
@@ -32,14 +32,14 @@ struct Inner {
 }
 
 #[derive(Debug)]
-pub struct World {
+pub(super) struct World {
     inner: Mutex<Inner>,
     /// Every notification ends that machine's connections.
     links: [watch::Sender<Link>; Kind::ALL.len()],
 }
 
 impl World {
-    pub fn new(options: Options, scenario: &[Event]) -> Self {
+    pub(super) fn new(options: Options, scenario: &[Event]) -> Self {
         let mut events = scenario.to_vec();
         events.sort_by_key(|event| event.at);
         events.reverse();
@@ -52,17 +52,17 @@ impl World {
     }
 
     /// Works on one machine and its tags, between two steps.
-    pub fn with<T>(&self, kind: Kind, work: impl FnOnce(&mut Plc, &mut Machine) -> T) -> T {
+    pub(super) fn with<T>(&self, kind: Kind, work: impl FnOnce(&mut Plc, &mut Machine) -> T) -> T {
         let Inner { line, plcs, .. } = &mut *self.inner.lock();
         work(&mut plcs[kind as usize], line.machine_mut(kind))
     }
 
-    pub fn link(&self, kind: Kind) -> watch::Receiver<Link> {
+    pub(super) fn link(&self, kind: Kind) -> watch::Receiver<Link> {
         self.links[kind as usize].subscribe()
     }
 
     /// Waits for as long as the scenario wants the next reply of this machine to take.
-    pub async fn delay_reply(&self, kind: Kind) {
+    pub(super) async fn delay_reply(&self, kind: Kind) {
         match self.with(kind, |plc, _| plc.take_delay()) {
             Some(Duration::ZERO) => {}
             Some(delay) => tokio::time::sleep(delay).await,
@@ -76,7 +76,7 @@ impl World {
     }
 
     /// Runs `time_scale` times as fast as the clock.
-    pub async fn run(self: Arc<Self>, time_scale: f64) {
+    pub(super) async fn run(self: Arc<Self>, time_scale: f64) {
         let step = STEP.div_f64(time_scale);
         let mut ticks = tokio::time::interval(step.max(SHORTEST_TICK));
         ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
@@ -91,7 +91,8 @@ impl World {
 
     pub(super) fn step(&self) {
         let Inner { line, plcs, events } = &mut *self.inner.lock();
-        let (now, real_time) = (line.now(), Instant::now());
+        let now = line.now();
+        let real_time = Instant::now();
         plcs.iter_mut().for_each(|plc| plc.scan(now, real_time));
         while let Some(Event { machine, effect, lasts, .. }) = events.pop_if(|event| event.at <= now) {
             match effect {

@@ -27,12 +27,12 @@ pub(super) struct Stop<'a> {
 
 impl Stop<'_> {
     /// The first interval in which the machine stood, and was not on its way there.
-    pub fn standstill(&self) -> &Interval {
+    pub(super) fn standstill(&self) -> &Interval {
         self.intervals.iter().find(|it| it.activity.state.leads_to().is_none()).unwrap_or(&self.intervals[0])
     }
 
     /// The time that it lost within `period`, if any, after 1 if its loss began there or else 0.
-    pub fn loss(&self, period: Period, table: &LossTable) -> Option<(u64, Micros)> {
+    pub(super) fn loss(&self, period: Period, table: &LossTable) -> Option<(u64, Micros)> {
         let mut losses = self.intervals.iter().filter(|it| table.category(&it.activity).is_loss()).peekable();
         let began = period.contains(losses.peek()?.period.start);
         let time = losses.map(|it| it.period.within(period).length()).sum();

@@ -36,7 +36,7 @@ pub(super) struct Draft {
 
 impl Draft {
     /// Takes a record that is meant as a data point. One that lacks something is left out with a warning.
-    pub fn add_point(&mut self, record: Record) -> Result<(), Error> {
+    pub(super) fn add_point(&mut self, record: Record) -> Result<(), Error> {
         let missing: Vec<_> = record.missing().into_iter().map(Role::label).collect();
         if !missing.is_empty() {
             let known = record.text(Role::Name).or(record.text(Role::Number));
@@ -50,7 +50,7 @@ impl Draft {
         Ok(())
     }
 
-    pub fn finish(mut self, vocabulary: &Vocabulary) -> Result<Loaded, Error> {
+    pub(super) fn finish(mut self, vocabulary: &Vocabulary) -> Result<Loaded, Error> {
         self.adopt_listed()?;
         self.adopt_members(vocabulary)?;
         if self.points.is_empty() {

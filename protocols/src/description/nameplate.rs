@@ -23,7 +23,7 @@ pub(super) struct Nameplate {
 
 impl Nameplate {
     /// Takes what `record` tells about the machine. Returns whether there was anything.
-    pub fn read(&mut self, element: &Word, record: &Record) -> bool {
+    pub(super) fn read(&mut self, element: &Word, record: &Record) -> bool {
         let plain_name = record.text(Role::Name).filter(|_| element.is(Role::Machine));
         let mut found = false;
         for (slot, text) in [
@@ -53,7 +53,7 @@ impl Nameplate {
     }
 
     /// A connection that is in doubt is left out: polling the wrong machine gives believable values.
-    pub fn finish(mut self, warnings: &mut Notes) -> (Identity, Option<Connection>) {
+    pub(super) fn finish(mut self, warnings: &mut Notes) -> (Identity, Option<Connection>) {
         const FIX: &str = "set `address` in the configuration";
         if self.endpoints.iter().any(|endpoint| endpoint.port.is_some()) {
             self.endpoints.retain(|endpoint| endpoint.port.is_some());

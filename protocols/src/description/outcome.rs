@@ -86,11 +86,11 @@ pub(super) struct Notes {
 }
 
 impl Notes {
-    pub fn push(&mut self, note: Note) {
+    pub(super) fn push(&mut self, note: Note) {
         if self.kept.len() < 200 { self.kept.push(note) } else { self.dropped += 1 }
     }
 
-    pub fn finish(mut self) -> Vec<Note> {
+    pub(super) fn finish(mut self) -> Vec<Note> {
         self.kept.sort_by(|a, b| a.place.cmp(&b.place));
         if self.dropped > 0 {
             self.kept.push(Note::general(format!("and {} more", self.dropped)));

@@ -18,12 +18,12 @@ pub(super) struct PointReader<'a> {
 }
 
 impl<'a> PointReader<'a> {
-    pub fn new(vocabulary: &'a Vocabulary<'a>, records: &'a [Record]) -> Self {
+    pub(super) fn new(vocabulary: &'a Vocabulary<'a>, records: &'a [Record]) -> Self {
         Self { vocabulary, counting: counting_fields(records), said: HashSet::new(), used: BTreeSet::new() }
     }
 
     /// Reads a record that has a number, a name and a type.
-    pub fn read(&mut self, record: &'a Record, warnings: &mut Notes) -> Result<DataPoint, Note> {
+    pub(super) fn read(&mut self, record: &'a Record, warnings: &mut Notes) -> Result<DataPoint, Note> {
         let name = self.take(record, Role::Name).ok_or_else(|| record.place.note("a data point has no name"))?;
         let mut remarks = Vec::new();
         let fault = |text: String| record.place.note(format!("{} {text}", quote(&name.value)));

@@ -29,12 +29,12 @@ impl Record {
     /// More fields than any data point has; it bounds the work on elements that are something else.
     const MAX_FIELDS: usize = 512;
 
-    pub fn new(place: Place) -> Self {
+    pub(super) fn new(place: Place) -> Self {
         Self { place, fields: Vec::new(), values: ValueTable::new() }
     }
 
     /// Adds a field, unless it is empty or holds a dash for "none".
-    pub fn add(&mut self, word: &Rc<Word>, value: &str, language: Option<&str>) {
+    pub(super) fn add(&mut self, word: &Rc<Word>, value: &str, language: Option<&str>) {
         let value = tidy(value);
         if !matches!(value.as_str(), "" | "-" | "--" | "–" | "—") && self.fields.len() < Self::MAX_FIELDS {
             let language = language.or(word.language).map(str::to_owned);
@@ -43,7 +43,7 @@ impl Record {
     }
 
     /// The fields that could have `role`, the surest first.
-    pub fn all(&self, role: Role) -> Vec<&Field> {
+    pub(super) fn all(&self, role: Role) -> Vec<&Field> {
         // "Tag" and "ID" head names in one file and numbers in the next, so the value decides.
         let fits = |field: &Field| match role {
             Role::Number => !field.word.is(Role::Name) || integer(&field.value).is_some(),
@@ -57,21 +57,21 @@ impl Record {
         fields
     }
 
-    pub fn first(&self, role: Role) -> Option<&Field> {
+    pub(super) fn first(&self, role: Role) -> Option<&Field> {
         self.all(role).first().copied()
     }
 
-    pub fn text(&self, role: Role) -> Option<&str> {
+    pub(super) fn text(&self, role: Role) -> Option<&str> {
         self.first(role).map(|field| field.value.as_str())
     }
 
     /// Which of number, name and type it lacks.
-    pub fn missing(&self) -> Vec<Role> {
+    pub(super) fn missing(&self) -> Vec<Role> {
         Role::ESSENTIAL.into_iter().filter(|role| self.first(*role).is_none()).collect()
     }
 
     /// The known types among the surest type fields. A less sure field never stands in for one that is unknown.
-    pub fn types(&self, vocabulary: &Vocabulary) -> Vec<(&Field, DataType)> {
+    pub(super) fn types(&self, vocabulary: &Vocabulary) -> Vec<(&Field, DataType)> {
         let fields = self.all(Role::Type);
         let surest = fields.first().and_then(|field| field.word.rank(Role::Type));
         let fields = fields.into_iter().filter(|field| field.word.rank(Role::Type) == surest);
@@ -79,7 +79,7 @@ impl Record {
     }
 
     /// The surest number, for things that only refer to a data point.
-    pub fn number(&self) -> Option<TagNumber> {
+    pub(super) fn number(&self) -> Option<TagNumber> {
         self.all(Role::Number).iter().find_map(|field| tag_number(&field.value))
     }
 }

@@ -20,15 +20,15 @@ pub(super) struct Table<'a> {
 }
 
 impl<'a> Table<'a> {
-    pub fn new(vocabulary: &'a Vocabulary<'a>, draft: &'a mut Draft) -> Self {
+    pub(super) fn new(vocabulary: &'a Vocabulary<'a>, draft: &'a mut Draft) -> Self {
         Self { vocabulary, draft, columns: BTreeMap::new() }
     }
 
-    pub fn has_header(&self) -> bool {
+    pub(super) fn has_header(&self) -> bool {
         !self.columns.is_empty()
     }
 
-    pub fn add_row(&mut self, place: Place, mut cells: Cells) -> Result<(), Error> {
+    pub(super) fn add_row(&mut self, place: Place, mut cells: Cells) -> Result<(), Error> {
         cells.retain(|(_, text)| !text.trim().is_empty());
         if cells.is_empty() {
             return Ok(());

@@ -100,10 +100,10 @@ pub(super) enum Role {
 
 impl Role {
     /// What makes a data point.
-    pub const ESSENTIAL: [Self; 3] = [Self::Number, Self::Name, Self::Type];
+    pub(super) const ESSENTIAL: [Self; 3] = [Self::Number, Self::Name, Self::Type];
 
     /// As messages and [`Layout`] spell it.
-    pub fn label(self) -> String {
+    pub(super) fn label(self) -> String {
         match self {
             Self::DisplayName => "display_name".to_owned(),
             Self::ReadOnly => "read_only".to_owned(),
@@ -123,15 +123,15 @@ pub(super) struct Word {
 }
 
 impl Word {
-    pub fn rank(&self, role: Role) -> Option<usize> {
+    pub(super) fn rank(&self, role: Role) -> Option<usize> {
         self.roles.iter().find(|(known, _)| *known == role).map(|(_, rank)| *rank)
     }
 
-    pub fn is(&self, role: Role) -> bool {
+    pub(super) fn is(&self, role: Role) -> bool {
         self.rank(role).is_some()
     }
 
-    pub fn is_any(&self, roles: &[Role]) -> bool {
+    pub(super) fn is_any(&self, roles: &[Role]) -> bool {
         roles.iter().any(|role| self.is(*role))
     }
 }
@@ -223,11 +223,11 @@ pub(super) struct Vocabulary<'a> {
 }
 
 impl<'a> Vocabulary<'a> {
-    pub fn new(layout: &'a Layout) -> Self {
+    pub(super) fn new(layout: &'a Layout) -> Self {
         Self { layout, seen: RefCell::default() }
     }
 
-    pub fn word(&self, written: &str) -> Rc<Word> {
+    pub(super) fn word(&self, written: &str) -> Rc<Word> {
         if let Some(word) = self.seen.borrow().get(written) {
             return word.clone();
         }
@@ -240,7 +240,7 @@ impl<'a> Vocabulary<'a> {
     }
 
     /// A name for a field that the file implies without naming it.
-    pub fn implied(&self, role: Role, how: &str) -> Rc<Word> {
+    pub(super) fn implied(&self, role: Role, how: &str) -> Rc<Word> {
         Rc::new(Word { written: how.to_owned(), language: None, roles: vec![(role, 0)] })
     }
 
@@ -279,7 +279,7 @@ impl<'a> Vocabulary<'a> {
         word
     }
 
-    pub fn data_type(&self, text: &str) -> Option<DataType> {
+    pub(super) fn data_type(&self, text: &str) -> Option<DataType> {
         let known = |text: &str| own(&self.layout.types, text).or_else(|| TABLES.types.get(text).copied());
         let text = text.strip_prefix("xs:").or_else(|| text.strip_prefix("xsd:")).unwrap_or(text);
         match text.split_once(['[', '(']) {
@@ -289,7 +289,7 @@ impl<'a> Vocabulary<'a> {
         }
     }
 
-    pub fn access(&self, text: &str) -> Option<Access> {
+    pub(super) fn access(&self, text: &str) -> Option<Access> {
         own(&self.layout.access_levels, text).or_else(|| TABLES.access.get(text).copied())
     }
 }

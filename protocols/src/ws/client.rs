@@ -182,7 +182,8 @@ impl Client {
     /// Writes a string, once.
     ///
     /// Use it only for tags described as writable strings: servers refuse without reading the text and then take it
-    /// for commands. For that reason a refusal leaves the client unusable.
+    /// for commands. For that reason a refusal leaves the client unusable, and a text from elsewhere should pass
+    /// [`command_in_text`](super::command_in_text) first.
     pub async fn write_string(&mut self, tag: TagNumber, text: &str) -> Result<(), WriteError> {
         if too_long(text) {
             return Err(WriteError { error: Error::TextTooLong, maybe_sent: false });
@@ -195,7 +196,14 @@ impl Client {
         // because it turns an unknown outcome into a certain "not sent".
         let peeked = SockRef::from(&self.stream).peek(&mut [MaybeUninit::uninit()]);
         self.expect_nothing(peeked).map_err(|error| WriteError { error, maybe_sent: false })?;
-        self.transact(request).await.map(drop).map_err(|error| WriteError { error, maybe_sent: true })
+        net::discard_on_close(&self.stream, true)
+            .map_err(|error| WriteError { error: error.into(), maybe_sent: false })?;
+        let reply = self.transact(request).await;
+        if matches!(reply, Ok(_) | Err(Error::Refused(_))) {
+            // If this fails, the connection merely ends with a reset one day.
+            let _ = net::discard_on_close(&self.stream, false);
+        }
+        reply.map(drop).map_err(|error| WriteError { error, maybe_sent: true })
     }
 
     async fn exchange(&mut self, request: &Request) -> Result<Reply, Error> {

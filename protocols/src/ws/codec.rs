@@ -179,6 +179,16 @@ fn put_text(out: &mut BytesMut, code: u16, tag: TagNumber, text: &str) {
     pad(out, count * 2);
 }
 
+/// The first UTF-16 unit of a text that a server could take for a command, if it refuses the write without reading
+/// the text. Commands have the numbers of control characters; tabs and line breaks pass unless they start a frame.
+pub fn command_in_text(text: &str) -> Option<u16> {
+    let is_command = |&(position, unit): &(usize, u16)| {
+        let starts_frame = position % 4 == 0;
+        (1..0x20).contains(&unit) && (starts_frame || !matches!(unit, 0x09 | 0x0a | 0x0d))
+    };
+    text.encode_utf16().enumerate().find(is_command).map(|(_, unit)| unit)
+}
+
 pub(super) fn too_long(text: &str) -> bool {
     text.encode_utf16().nth(Value::MAX_TEXT_UNITS).is_some()
 }

@@ -18,6 +18,6 @@ mod server;
 mod tests;
 
 pub use client::{Client, Error, WriteError};
-pub use codec::{Garbage, MAX_LIST_VALUES, Rejection};
+pub use codec::{Garbage, MAX_LIST_VALUES, Rejection, command_in_text};
 pub use message::{Read, Reply, Request, Status};
 pub use server::{Handler, serve};

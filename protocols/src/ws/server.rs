@@ -15,7 +15,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 
 use super::{Reply, Request};
 use crate::TagNumber;
-use crate::net::{Connection, Listener};
+use crate::net::{Arrival, Connection, Listener};
 
 const READ_ROOM: usize = 1024;
 /// Replies to pipelined requests are gathered up to this many bytes.
@@ -31,6 +31,16 @@ pub trait Handler: Send + Sync + 'static {
     ///
     /// The requests of one connection come one after the other. Waiting here holds up that connection only.
     fn answer(&self, peer: SocketAddr, request: Request) -> impl Future<Output = Option<Reply>> + Send;
+
+    /// The same, for a handler that has to know the earliest time at which the request can have `arrived`.
+    fn answer_since(
+        &self,
+        peer: SocketAddr,
+        request: Request,
+        _arrived: std::time::Instant,
+    ) -> impl Future<Output = Option<Reply>> + Send {
+        self.answer(peer, request)
+    }
 }
 
 /// Serves clients until this future is dropped, which also closes their connections.
@@ -62,16 +72,18 @@ async fn converse(
 ) -> io::Result<()> {
     let (mut input, mut output) = (BytesMut::new(), BytesMut::new());
     let mut idle_at = None;
+    let mut arrival = Arrival::default();
     loop {
         match Request::decode(&mut input) {
             Ok(Some(request)) => {
                 let tag = request.tag();
-                let mut answer = std::pin::pin!(handler.answer(peer, request));
+                let mut answer = std::pin::pin!(handler.answer_since(peer, request, arrival.earliest()));
                 let reply = match std::future::poll_fn(|context| Poll::Ready(answer.as_mut().poll(context))).await {
                     Poll::Ready(reply) => reply,
                     // Replies that are ready do not wait for one that is not.
                     Poll::Pending => {
                         let (flushed, reply) = tokio::join!(flush(stream, &mut output), answer);
+                        arrival.has_answered(stream);
                         flushed.map(|()| reply)?
                     }
                 };
@@ -96,6 +108,7 @@ async fn converse(
                 if count == 0 {
                     return Ok(());
                 }
+                arrival.has_read(input.len() == input.capacity());
                 continue;
             }
         }

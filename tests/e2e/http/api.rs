@@ -77,6 +77,8 @@ fn a_command_as_curl_sends_it_is_answered_when_taken_or_on_request_when_done() {
     assert_eq!(machine.writes(), [(5002, 1)]);
     assert_eq!(shown(&gateway, "/state"), "Execute", "the state is what the machine reports");
 
+    machine.set(300, 1);
+    wait_eq(|| shown(&gateway, "/state"), json!("Stopped"));
     machine.set(300, 32768);
     wait_eq(|| shown(&gateway, "/control/commands/0"), json!({"command": "start", "allowed": true}));
     let obedient = machine.clone();

@@ -4,12 +4,12 @@ use serde::Serialize;
 use serde_json::Value;
 
 /// A row of a list.
-pub trait Columns: Serialize {
+pub(crate) trait Columns: Serialize {
     /// The keys of its JSON, in the order in which they are written, separated by spaces.
     const COLUMNS: &'static str;
 }
 
-pub fn list<T: Columns>(rows: &[T]) -> anyhow::Result<String> {
+pub(crate) fn list<T: Columns>(rows: &[T]) -> anyhow::Result<String> {
     table(T::COLUMNS, rows.iter().map(serde_json::to_value))
 }
 
@@ -33,8 +33,9 @@ pub(super) fn table(columns: &str, rows: impl Iterator<Item = serde_json::Result
 
 /// Puts an apostrophe before whatever could start a formula, also where a spreadsheet that splits at
 /// semicolons or tabs would start a cell.
-pub fn defuse(text: &str) -> String {
-    let (mut safe, mut at_start) = (String::new(), true);
+pub(crate) fn defuse(text: &str) -> String {
+    let mut safe = String::new();
+    let mut at_start = true;
     for character in text.chars() {
         if at_start && "=+-@＝＋－＠".contains(character) {
             safe.push('\'');

@@ -14,7 +14,7 @@ const FIGURES: &str = "line machine label from to availability performance quali
 /// Which table of a report a CSV file holds.
 #[derive(Debug, Clone, Copy, Default, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
-pub enum Table {
+pub(crate) enum Table {
     #[default]
     Figures,
     Faults,
@@ -89,7 +89,7 @@ pub(super) enum Body {
 }
 
 #[derive(Serialize)]
-pub struct Report(pub(super) Body);
+pub(crate) struct Report(pub(super) Body);
 
 impl Report {
     fn lines(&self) -> &[LineReport] {
@@ -101,7 +101,7 @@ impl Report {
     }
 
     /// A row for each machine, as in the JSON.
-    pub fn machines(&self) -> impl Iterator<Item = Value> {
+    pub(crate) fn machines(&self) -> impl Iterator<Item = Value> {
         let lone = match &self.0 {
             Body::Machine(machine) => std::slice::from_ref(machine),
             Body::Line(_) => &[],
@@ -111,7 +111,7 @@ impl Report {
     }
 
     /// The rows of a table. In a report that is divided, the figures are those of the parts.
-    pub fn rows(&self, table: Table) -> Vec<Value> {
+    pub(crate) fn rows(&self, table: Table) -> Vec<Value> {
         let inner = |mut machine: Value, key: &str| {
             let mut rows = machine[key].as_array_mut().map(std::mem::take).unwrap_or_default();
             for row in &mut rows {
@@ -131,7 +131,7 @@ impl Report {
         }
     }
 
-    pub fn csv(&self, table: Table) -> anyhow::Result<String> {
+    pub(crate) fn csv(&self, table: Table) -> anyhow::Result<String> {
         let columns = match table {
             Table::Figures => {
                 State::ALL.iter().fold(FIGURES.to_owned(), |columns, state| format!("{columns} states/{state}"))

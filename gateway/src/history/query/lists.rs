@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use packgate_engine::Spec;
 use packgate_mappings::report::{Micros, Period, Stretch, thin, with_gaps};
 use packgate_mappings::{Counts, Program, WsState};
 use packgate_protocols::Value;
@@ -12,11 +13,10 @@ use serde_json::json;
 
 use super::csv::Columns;
 use super::{Page, Reader, Stamp, When, refuse};
-use crate::config::Config;
 use crate::history::file::{self, length, select, system_time};
-use crate::history::memory;
 use crate::history::summaries::{MachineSums, Sums};
-use crate::machine::Spec;
+use crate::history::{HistoryConfig, memory};
+use crate::runtime::Config;
 
 /// The most rows of a list other than states.
 const MAX_ROWS: usize = 100_000;
@@ -25,7 +25,7 @@ const MAX_STEPS: i64 = 10_000;
 const MAX_DRAWN: usize = 2_000_000;
 
 /// A list that is asked for.
-pub struct List<'a> {
+pub(crate) struct List<'a> {
     reader: &'a Reader<'a>,
     config: &'a Config,
     spec: &'a Spec,
@@ -52,7 +52,7 @@ impl From<Stretch<'_>> for Drawn {
 }
 
 #[derive(Serialize)]
-pub struct StateRow {
+pub(crate) struct StateRow {
     #[serde(flatten)]
     drawn: Drawn,
     unit_mode: Option<UnitMode>,
@@ -67,7 +67,7 @@ impl Columns for StateRow {
 }
 
 #[derive(Serialize)]
-pub struct AlarmRow {
+pub(crate) struct AlarmRow {
     start: Stamp,
     end: Option<Stamp>,
     severity: String,
@@ -81,7 +81,7 @@ impl Columns for AlarmRow {
 }
 
 #[derive(Serialize)]
-pub struct OrderRow {
+pub(crate) struct OrderRow {
     pub(super) id: String,
     status: String,
     product: Option<u32>,
@@ -102,7 +102,7 @@ impl Columns for OrderRow {
 }
 
 #[derive(Serialize)]
-pub struct CommandRow {
+pub(crate) struct CommandRow {
     time: Stamp,
     via: String,
     user: Option<String>,
@@ -118,7 +118,7 @@ impl Columns for CommandRow {
 }
 
 #[derive(Serialize)]
-pub struct CountRow {
+pub(crate) struct CountRow {
     start: Stamp,
     end: Stamp,
     processed: Option<u64>,
@@ -131,7 +131,7 @@ impl Columns for CountRow {
 }
 
 #[derive(Serialize)]
-pub struct ValueRow {
+pub(crate) struct ValueRow {
     time: Stamp,
     value: serde_json::Value,
     quality: &'static str,
@@ -148,7 +148,7 @@ struct Timeline {
 }
 
 #[derive(Serialize)]
-pub struct Timelines {
+pub(crate) struct Timelines {
     from: Stamp,
     to: Stamp,
     machines: Vec<Timeline>,
@@ -160,27 +160,28 @@ fn stamp(row: &Row, column: usize) -> rusqlite::Result<Option<Stamp>> {
 
 impl Reader<'_> {
     /// With a `limit`, lists of events keep only so many of the newest rows. Without one they are whole, or refused.
-    pub fn list<'a>(
+    pub(crate) fn list<'a>(
         &'a self,
         config: &'a Config,
         spec: &'a Spec,
         when: &When,
         limit: Option<usize>,
     ) -> anyhow::Result<List<'a>> {
-        let period = when.period(self, config.report.calendar())?;
+        let period = when.period(self, config.report().calendar())?;
         Ok(List { reader: self, config, spec, period, open: when.is_open(), limit })
     }
 
     /// Each machine's states, thinned out for a drawing that is `width` wide.
-    pub fn timelines(
+    pub(crate) fn timelines(
         &self,
         config: &Config,
         machines: &[String],
         when: &When,
         width: u16,
     ) -> anyhow::Result<Timelines> {
-        let period = when.period(self, config.report.calendar())?;
-        let (mut timelines, mut read) = (Vec::new(), 0);
+        let period = when.period(self, config.report().calendar())?;
+        let mut timelines = Vec::new();
+        let mut read = 0;
         for machine in machines {
             let intervals = self.intervals(machine, period)?;
             read += intervals.len();
@@ -242,7 +243,7 @@ impl List<'_> {
     }
 
     /// Oldest first, with gaps.
-    pub fn states(&self) -> anyhow::Result<Vec<StateRow>> {
+    pub(crate) fn states(&self) -> anyhow::Result<Vec<StateRow>> {
         let intervals = self.reader.intervals(&self.spec.name, self.period)?;
         // The time before first contact is a gap only to someone who asks about it.
         let first = intervals.first().filter(|_| self.open).map_or(0, |it| it.period.start);
@@ -261,7 +262,7 @@ impl List<'_> {
     }
 
     /// The alarms and warnings that stood in the period, newest first.
-    pub fn alarms(&self) -> anyhow::Result<Vec<AlarmRow>> {
+    pub(crate) fn alarms(&self) -> anyhow::Result<Vec<AlarmRow>> {
         let sql = "SELECT start_time, end_time, severity, code, text, acknowledged FROM alarms
                    WHERE machine = ?1 AND start_time < ?3 AND coalesce(end_time > ?2, true) ORDER BY start_time DESC LIMIT ?4";
         self.reader.newest(sql, self.range(), |row| {
@@ -276,12 +277,12 @@ impl List<'_> {
         })
     }
 
-    pub fn orders(&self) -> anyhow::Result<Vec<OrderRow>> {
+    pub(crate) fn orders(&self) -> anyhow::Result<Vec<OrderRow>> {
         self.reader.orders(&self.spec.name, self.period, self.limit)
     }
 
     /// Newest first.
-    pub fn commands(&self) -> anyhow::Result<Vec<CommandRow>> {
+    pub(crate) fn commands(&self) -> anyhow::Result<Vec<CommandRow>> {
         let sql = "SELECT time, via, user, origin, what, outcome, reason, repeats FROM commands
                    WHERE machine = ?1 AND time >= ?2 AND time < ?3 ORDER BY time DESC LIMIT ?4";
         self.reader.newest(sql, self.range(), |row| {
@@ -299,12 +300,13 @@ impl List<'_> {
     }
 
     /// Oldest first. Steps are aligned to UTC.
-    pub fn counts(&self, step: Duration) -> anyhow::Result<Vec<CountRow>> {
-        let (step, period) = (length(step), self.period);
+    pub(crate) fn counts(&self, step: Duration) -> anyhow::Result<Vec<CountRow>> {
+        let step = length(step);
+        let period = self.period;
         if period.length() / step > MAX_STEPS {
             return refuse(format!("this period has more than the limit of {MAX_STEPS} steps; give a longer `step`"));
         }
-        let machine = MachineSums { name: &self.spec.name, losses: &self.config.report.losses };
+        let machine = MachineSums { name: &self.spec.name, losses: &self.config.report().losses };
         let sums = Sums::new(self.reader, &machine)?;
         let row = |start| {
             let period = Period::new(start, start + step).within(period);
@@ -315,16 +317,14 @@ impl List<'_> {
     }
 
     /// The changes of a recorded tag, oldest first.
-    pub fn values(&self, tag: usize) -> anyhow::Result<Vec<ValueRow>> {
-        let (mut page, mut samples) = (
-            Page {
-                from: system_time(self.period.start),
-                to: system_time(self.period.end),
-                limit: Page::MAX,
-                backward: true,
-            },
-            Vec::new(),
-        );
+    pub(crate) fn values(&self, tag: usize) -> anyhow::Result<Vec<ValueRow>> {
+        let mut page = Page {
+            from: system_time(self.period.start),
+            to: system_time(self.period.end),
+            limit: Page::MAX,
+            backward: true,
+        };
+        let mut samples = Vec::new();
         let wanted = self.limit.unwrap_or(usize::MAX).min(MAX_ROWS + 1);
         while samples.len() < wanted {
             let found = self.reader.samples(self.spec, tag, Page { limit: wanted - samples.len(), ..page })?;

@@ -1,6 +1,6 @@
 //! Reads the history: one consistent view of the file for each query.
 
-pub mod csv;
+pub(crate) mod csv;
 mod document;
 mod lists;
 mod pages;
@@ -15,11 +15,11 @@ use packgate_mappings::report::{CountSpan, Interval, Micros, Period};
 use rusqlite::Connection;
 use serde::{Serialize, Serializer};
 
-pub use self::document::{Report, Table};
-pub use self::lists::List;
-pub use self::pages::{Page, StateChange};
-pub use self::report::{Scope, Selection};
-pub use self::when::When;
+pub(crate) use self::document::{Report, Table};
+pub(crate) use self::lists::List;
+pub(crate) use self::pages::{Page, StateChange};
+pub(crate) use self::report::{Scope, Selection};
+pub(crate) use self::when::When;
 use super::file::{self, select};
 use super::record::LONGEST_SPAN;
 
@@ -31,7 +31,7 @@ const CONTEXT: usize = 8;
 /// An error that is the asker's: a query that makes no sense, or asks for too much.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
-pub struct Refusal(pub String);
+pub(crate) struct Refusal(pub String);
 
 fn refuse<T>(reason: impl Into<String>) -> anyhow::Result<T> {
     Err(Refusal(reason.into()).into())
@@ -48,7 +48,7 @@ impl Serialize for Stamp {
     }
 }
 
-pub struct Reader<'a> {
+pub(crate) struct Reader<'a> {
     pub(super) db: &'a Connection,
     recorded: Micros,
     pub(super) filed: Micros,
@@ -89,7 +89,8 @@ impl<'a> Reader<'a> {
              ORDER BY start_time",
             file::INTERVAL
         ))?;
-        let (mut intervals, mut beyond) = (Vec::new(), 0);
+        let mut intervals = Vec::new();
+        let mut beyond = 0;
         for interval in statement.query_map([self.id(machine)?, period.start], file::interval)? {
             let interval = interval?;
             beyond += usize::from(interval.period.start >= period.end);

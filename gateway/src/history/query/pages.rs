@@ -2,6 +2,7 @@
 
 use std::time::SystemTime;
 
+use packgate_engine::Spec;
 use packgate_mappings::{Activity, Bad, Sample};
 use packgate_protocols::{DataType, Value};
 use rusqlite::params;
@@ -9,11 +10,10 @@ use rusqlite::types::ValueRef;
 
 use super::Reader;
 use crate::history::file::{self, micros, select, system_time};
-use crate::machine::Spec;
 
 /// The first `limit` entries with `from <= time < to`. Times are whole microseconds, and unique in a series.
 #[derive(Debug, Clone, Copy)]
-pub struct Page {
+pub(crate) struct Page {
     pub from: SystemTime,
     pub to: SystemTime,
     /// At most [`Self::MAX`].
@@ -23,7 +23,7 @@ pub struct Page {
 }
 
 impl Page {
-    pub const MAX: usize = 10_000;
+    pub(crate) const MAX: usize = 10_000;
 
     /// The end of a query that reads `spare` rows more than the page holds.
     fn order(self, column: &str, spare: usize) -> String {
@@ -33,7 +33,7 @@ impl Page {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct StateChange {
+pub(crate) struct StateChange {
     pub time: SystemTime,
     /// `None` where a gap begins.
     pub activity: Option<Activity>,
@@ -41,7 +41,8 @@ pub struct StateChange {
 
 impl Reader<'_> {
     pub(in crate::history) fn state_changes(&self, spec: &Spec, page: Page) -> anyhow::Result<Vec<StateChange>> {
-        let (from, to) = (micros(page.from), micros(page.to));
+        let from = micros(page.from);
+        let to = micros(page.to);
         let sql = format!(
             "SELECT {}, end_time IS NOT NULL AND NOT EXISTS
                (SELECT * FROM states next WHERE next.machine = ?1 AND next.start_time = states.end_time) AS gap

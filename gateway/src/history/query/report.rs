@@ -2,21 +2,22 @@
 
 use std::collections::HashMap;
 
+use packgate_engine::{Spec, no_such};
 use packgate_mappings::Counts;
 use packgate_mappings::report::{Division, Figures, Micros, Origin, Pareto, Period, SECOND, Tally};
 use serde::Deserialize;
 
 use super::document::{Body, Cause, Heading, LineReport, MachineReport, Part, Report, Results};
 use super::{Reader, Stamp, When, refuse};
-use crate::config::{Config, Line, no_such};
+use crate::history::HistoryConfig;
 use crate::history::summaries::{LineSums, MachineSums, Sums};
-use crate::machine::Spec;
+use crate::runtime::{Config, Line};
 
 /// The most shifts, days or orders of one machine, and of all machines together.
 const MAX_PARTS: (usize, usize) = (2_000, 20_000);
 
 /// What a report is about.
-pub enum Scope {
+pub(crate) enum Scope {
     Plant,
     Line(String),
     Machine(String),
@@ -24,7 +25,7 @@ pub enum Scope {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
-pub enum By {
+pub(super) enum By {
     Shift,
     Day,
     Week,
@@ -34,7 +35,7 @@ pub enum By {
 
 /// Which parts of the period a report covers, and how it is divided.
 #[derive(Debug, Clone, Default, Deserialize, clap::Args)]
-pub struct Selection {
+pub(crate) struct Selection {
     /// Give a row for each shift, day, week, month or order
     #[arg(long)]
     by: Option<By>,
@@ -88,8 +89,14 @@ struct Maker<'a> {
 }
 
 impl Reader<'_> {
-    pub fn report(&self, config: &Config, scope: &Scope, when: &When, selection: &Selection) -> anyhow::Result<Report> {
-        let mut period = when.period(self, config.report.calendar())?;
+    pub(crate) fn report(
+        &self,
+        config: &Config,
+        scope: &Scope,
+        when: &When,
+        selection: &Selection,
+    ) -> anyhow::Result<Report> {
+        let mut period = when.period(self, config.report().calendar())?;
         if selection.order.is_some() && when.is_open() {
             period.start = 0;
         }
@@ -119,12 +126,12 @@ impl Maker<'_> {
         Heading {
             from: Stamp(period.start),
             to: Stamp(period.end),
-            time_zone: self.config.report.calendar().zone.name(),
+            time_zone: self.config.report().calendar().zone.name(),
         }
     }
 
     fn divide(&self, division: Division, period: Period) -> anyhow::Result<Vec<Slice>> {
-        let calendar = self.config.report.calendar();
+        let calendar = self.config.report().calendar();
         if division == Division::Shift && calendar.shifts.is_empty() {
             return refuse("there are no shifts; add [[report.shift]] sections to the configuration");
         }
@@ -162,7 +169,7 @@ impl Maker<'_> {
         let Some((first, last)) = whole.first().zip(whole.last()) else { return Ok(None) };
         let period = Period::new(first.period.start, last.period.end);
         if let Some(name) = shift {
-            let names = || self.config.report.calendar().shifts.iter().map(|shift| shift.name.as_str());
+            let names = || self.config.report().calendar().shifts.iter().map(|shift| shift.name.as_str());
             if !names().any(|known| known == name) {
                 return refuse(no_such("shift", name, names()));
             }
@@ -191,7 +198,7 @@ impl Maker<'_> {
     }
 
     fn machine(&self, spec: &Spec, plan: &Plan) -> anyhow::Result<MachineReport> {
-        let subject = MachineSums { name: &spec.name, losses: &self.config.report.losses };
+        let subject = MachineSums { name: &spec.name, losses: &self.config.report().losses };
         let sums = Sums::new(self.reader, &subject)?;
         let figures = |slices: &[Slice]| {
             let mut total = Tally::default();
@@ -206,8 +213,10 @@ impl Maker<'_> {
             anyhow::Ok(Figures::new(&total, length, |code| fault_text(spec, code)))
         };
         let part = |slices: &Vec<Slice>| {
-            let (first, last) = (&slices[0], &slices[slices.len() - 1]);
-            let (from, to) = (Stamp(first.period.start), Stamp(last.period.end));
+            let first = &slices[0];
+            let last = &slices[slices.len() - 1];
+            let from = Stamp(first.period.start);
+            let to = Stamp(last.period.end);
             anyhow::Ok(Part { label: first.label.clone(), from, to, figures: figures(slices)? })
         };
         let results =
@@ -231,7 +240,7 @@ impl Maker<'_> {
         let specs: Vec<_> = line.machines.iter().map(|name| self.specs[name.as_str()]).collect();
         let machines = specs.iter().map(|spec| self.machine(spec, &plan)).collect::<Result<Vec<_>, _>>()?;
         let mut causes = Pareto::default();
-        if let Some(subject) = LineSums::new(line, &self.config.report.losses) {
+        if let Some(subject) = LineSums::new(line, &self.config.report().losses) {
             let sums = Sums::new(self.reader, &subject)?;
             for slice in &plan.whole {
                 causes += sums.over(slice.period)?;
@@ -255,7 +264,9 @@ impl Maker<'_> {
     }
 
     fn plant(&mut self) -> anyhow::Result<Option<Body>> {
-        let (config, mut lines, mut machines) = (self.config, Vec::new(), Vec::new());
+        let config = self.config;
+        let mut lines = Vec::new();
+        let mut machines = Vec::new();
         for line in &config.lines {
             lines.extend(self.line(line)?);
         }

@@ -5,8 +5,8 @@ use packgate_mappings::report::{Calendar, Division, HOUR, Micros, Period, SECOND
 use serde::Deserialize;
 
 use super::{Reader, refuse};
-use crate::clock;
 use crate::history::file::micros;
+use crate::runtime::clock;
 
 #[derive(Debug, Clone, Copy, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "kebab-case")]
@@ -20,7 +20,7 @@ enum Named {
 }
 
 #[derive(Debug, Clone, Default, Deserialize, clap::Args)]
-pub struct When {
+pub(crate) struct When {
     /// The start: RFC 3339, or a local date or time such as 2026-03-01T06:00 [default: 24 hours before the end]
     #[arg(long, value_name = "TIME")]
     from: Option<String>,

@@ -4,10 +4,10 @@ use packgate_mappings::Counts;
 use packgate_mappings::report::{CountSpan, MINUTE, Micros, Period};
 
 /// Readings further apart than this have a gap between them.
-pub const LONGEST_SPAN: Micros = 5 * MINUTE;
+pub(crate) const LONGEST_SPAN: Micros = 5 * MINUTE;
 
 /// What a snapshot says about production.
-pub struct Reading {
+pub(super) struct Reading {
     pub time: Micros,
     pub totals: Counts,
     /// When each of the three counters was read; `None` unless it is good.
@@ -15,7 +15,7 @@ pub struct Reading {
     pub design_speed: Option<f64>,
 }
 
-pub struct Meter {
+pub(super) struct Meter {
     /// The totals that the spans so far add up to.
     booked: Counts,
     /// The end of the last span.
@@ -26,16 +26,16 @@ pub struct Meter {
 }
 
 impl Meter {
-    pub fn new(booked: Counts) -> Self {
+    pub(super) fn new(booked: Counts) -> Self {
         Self { booked, reached: 0, followed: [false; 3], spans: Vec::new() }
     }
 
     /// What is counted from now until the next reading was made in a gap.
-    pub fn interrupt(&mut self) {
+    pub(super) fn interrupt(&mut self) {
         self.followed = [false; 3];
     }
 
-    pub fn take(&mut self, Reading { time, totals, read_at, design_speed }: Reading) {
+    pub(super) fn take(&mut self, Reading { time, totals, read_at, design_speed }: Reading) {
         let added = totals.since(std::mem::replace(&mut self.booked, totals)).each();
         let read = read_at.into_iter().flatten().max();
         let end = read.unwrap_or(time).max(self.reached);
@@ -67,7 +67,7 @@ impl Meter {
         }
     }
 
-    pub fn drain(&mut self) -> impl Iterator<Item = CountSpan> {
+    pub(super) fn drain(&mut self) -> impl Iterator<Item = CountSpan> {
         self.spans.drain(..)
     }
 }

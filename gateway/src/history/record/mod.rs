@@ -4,22 +4,22 @@ mod meter;
 mod track;
 
 use std::collections::{HashMap, VecDeque};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, mpsc::Sender};
+use std::sync::mpsc::Sender;
 use std::time::{Duration, Instant};
 
+use packgate_engine::{Event, EventKind, Memory};
 use packgate_mappings::report::Micros;
 use tokio::sync::mpsc::Receiver;
 use tokio::time::MissedTickBehavior;
 
-pub use self::meter::LONGEST_SPAN;
+pub(super) use self::meter::LONGEST_SPAN;
 use self::track::{Rows, Track};
 use super::Shared;
 use super::file::micros;
 use super::store::Batch;
-use crate::clock;
-use crate::machine::{Event, EventKind, Memory};
-use crate::plant::{Machines, Plant};
+use crate::runtime::{Machines, Plant, clock};
 
 /// How often snapshots are looked at.
 const SAMPLE: Duration = Duration::from_millis(100);
@@ -33,7 +33,7 @@ const EVENTS: usize = 16_384;
 /// The name of the fault, and of the queue.
 const PART: &str = "history";
 
-pub struct Recorder {
+pub(super) struct Recorder {
     /// Of machines that have not been seen since the start.
     memories: HashMap<String, Memory>,
     /// Those of removed machines stay, in case they come back.
@@ -46,11 +46,11 @@ pub struct Recorder {
 }
 
 impl Recorder {
-    pub fn new(memories: HashMap<String, Memory>, reached: Micros) -> Self {
+    pub(super) fn new(memories: HashMap<String, Memory>, reached: Micros) -> Self {
         Self { memories, tracks: HashMap::new(), followed: None, rows: Vec::new(), reached }
     }
 
-    pub fn memory(&self, machine: &str) -> Option<Memory> {
+    pub(super) fn memory(&self, machine: &str) -> Option<Memory> {
         self.tracks.get(machine).map(Track::memory).or_else(|| self.memories.get(machine).cloned())
     }
 
@@ -68,7 +68,7 @@ impl Recorder {
     }
 
     /// Takes in events, then the snapshots that follow them. After `missed` events, the snapshots put things right.
-    pub fn sample(&mut self, machines: &Arc<Machines>, events: Vec<Event>, missed: bool) {
+    pub(super) fn sample(&mut self, machines: &Arc<Machines>, events: Vec<Event>, missed: bool) {
         if missed {
             self.pause();
         }
@@ -79,8 +79,8 @@ impl Recorder {
         }
         for event in events {
             // Once a state is missing, the others cannot be trusted to have lasted.
-            let doubtful = resumed && matches!(event.kind, EventKind::Activity { .. });
-            if let Some(track) = self.tracks.get_mut(&event.machine.name).filter(|_| !doubtful) {
+            let is_unsure = resumed && matches!(event.kind, EventKind::Activity { .. });
+            if let Some(track) = self.tracks.get_mut(&event.machine.name).filter(|_| !is_unsure) {
                 track.take(event, &mut self.rows);
             }
         }
@@ -95,7 +95,7 @@ impl Recorder {
     }
 
     /// The counts and each machine's memory come from the same snapshot, so nothing is ever counted twice.
-    pub fn batch(&mut self) -> Batch {
+    pub(super) fn batch(&mut self) -> Batch {
         self.tracks.values_mut().for_each(|track| track.finish_batch(&mut self.rows));
         self.reached = micros(clock::now());
         Batch { time: self.reached, rows: std::mem::take(&mut self.rows) }
@@ -117,7 +117,7 @@ struct Task {
     last_batch: Instant,
 }
 
-pub fn start(shared: Arc<Shared>, writer: Sender<Batch>, plant: Arc<Plant>) {
+pub(super) fn start(shared: Arc<Shared>, writer: Sender<Batch>, plant: Arc<Plant>) {
     let mut task = Task {
         shared,
         events: plant.subscribe(PART, EVENTS),
@@ -132,7 +132,8 @@ pub fn start(shared: Arc<Shared>, writer: Sender<Batch>, plant: Arc<Plant>) {
     // Before any machine is read, so that its first state is an event like the others.
     task.tick(false);
     tokio::spawn(async move {
-        let (stop, mut ticks) = (task.shared.stop.clone(), tokio::time::interval(SAMPLE));
+        let stop = task.shared.stop.clone();
+        let mut ticks = tokio::time::interval(SAMPLE);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         while stop.run_until_cancelled(ticks.tick()).await.is_some() {
             task.tick(false);
@@ -144,14 +145,15 @@ pub fn start(shared: Arc<Shared>, writer: Sender<Batch>, plant: Arc<Plant>) {
 impl Task {
     fn tick(&mut self, last: bool) {
         let (recorded, disk_fault) = {
-            let standing = self.shared.standing.borrow();
-            (standing.recorded, standing.fault.clone())
+            let status = self.shared.status.borrow();
+            (status.recorded, status.fault.clone())
         };
         while let Some((_, _, bytes)) = self.backlog.pop_front_if(|(time, ..)| *time <= recorded) {
             self.backlog_bytes -= bytes;
         }
         let events: Vec<_> = std::iter::from_fn(|| self.events.try_recv().ok()).take(EVENTS).collect();
-        let (shared, machines) = (self.shared.clone(), self.plant.machines());
+        let shared = self.shared.clone();
+        let machines = self.plant.machines();
         let mut recorder = shared.recorder.lock();
 
         let behind = micros(clock::now()) < recorder.reached;
@@ -164,9 +166,7 @@ impl Task {
         } else {
             let dropped = self.dropped.load(Ordering::Relaxed);
             recorder.sample(&machines, events, std::mem::replace(&mut self.dropped_before, dropped) != dropped);
-            // A pulse must be known after a crash, so that it is taken back.
-            let urgent = recorder.tracks.values().any(Track::has_new_pulse);
-            shared.wanted.swap(false, Ordering::Relaxed) || last || urgent || self.last_batch.elapsed() >= COMMIT
+            shared.wanted.swap(false, Ordering::Relaxed) || last || self.last_batch.elapsed() >= COMMIT
         };
         if due {
             let batch = recorder.batch();

@@ -2,23 +2,23 @@
 
 use std::sync::Arc;
 
+use packgate_engine::{Event, EventKind, Memory, Severity, Snapshot, Spec};
 use packgate_mappings::report::{Micros, SECOND};
 use packgate_mappings::{Activity, Bad, Counts};
 use packgate_protocols::Value;
 
 use super::meter::{Meter, Reading};
-use crate::clock;
 use crate::history::file::micros;
 use crate::history::memory::{Base, Progress};
 use crate::history::store::{Begun, Row};
-use crate::machine::{Event, EventKind, Machine, Memory, Severity, Snapshot, Spec};
+use crate::runtime::{Machine, clock};
 
 /// A state and its fault code are read one after the other, so they may change this far apart.
 const SKEW: Micros = 2 * SECOND;
 
-pub type Rows = Vec<(Arc<Spec>, Row)>;
+pub(super) type Rows = Vec<(Arc<Spec>, Row)>;
 
-pub struct Track {
+pub(super) struct Track {
     machine: Arc<Machine>,
     /// The last one sampled; `None` after an interruption.
     snapshot: Option<Arc<Snapshot>>,
@@ -34,13 +34,11 @@ pub struct Track {
     values: Vec<(Micros, Result<Value, Bad>)>,
     /// What the stored memory was made from, and the progress stored since.
     stored: Option<(Base, Option<Progress>)>,
-    /// How many pulses the stored memory has.
-    pulses: usize,
 }
 
 impl Track {
     /// `booked` are the totals that the history has already counted.
-    pub fn new(machine: Arc<Machine>, booked: Counts) -> Self {
+    pub(super) fn new(machine: Arc<Machine>, booked: Counts) -> Self {
         Self {
             machine,
             snapshot: None,
@@ -51,11 +49,10 @@ impl Track {
             meter: Meter::new(booked),
             values: Vec::new(),
             stored: None,
-            pulses: 0,
         }
     }
 
-    pub fn memory(&self) -> Memory {
+    pub(super) fn memory(&self) -> Memory {
         Memory::of(&self.machine.spec, &self.machine.snapshot())
     }
 
@@ -64,16 +61,17 @@ impl Track {
     }
 
     /// Goes on with the machine that a reload has put in its place.
-    pub fn replace(&mut self, machine: &Arc<Machine>, rows: &mut Rows) {
+    pub(super) fn replace(&mut self, machine: &Arc<Machine>, rows: &mut Rows) {
         if !Arc::ptr_eq(&self.machine, machine) {
             self.interrupt(rows);
-            (self.machine, self.stored) = (machine.clone(), None);
+            self.machine = machine.clone();
+            self.stored = None;
             self.values.clear();
         }
     }
 
     /// Nothing is known from the last sample until the next.
-    pub fn interrupt(&mut self, rows: &mut Rows) {
+    pub(super) fn interrupt(&mut self, rows: &mut Rows) {
         self.finish_batch(rows);
         self.snapshot = None;
         self.switch(self.sampled, None, rows);
@@ -83,7 +81,7 @@ impl Track {
         }
     }
 
-    pub fn take(&mut self, Event { time, kind, .. }: Event, rows: &mut Rows) {
+    pub(super) fn take(&mut self, Event { time, kind, .. }: Event, rows: &mut Rows) {
         let time = micros(time);
         match kind {
             EventKind::Activity { to, .. } => self.switch(time, to, rows),
@@ -128,13 +126,11 @@ impl Track {
         }
     }
 
-    pub fn sample(&mut self, rows: &mut Rows) {
-        let snapshot = {
-            // Events are sent under this lock, so the snapshot is no older than any event taken so far.
-            let _published = self.machine.tracker.lock();
-            self.machine.snapshot()
-        };
-        let (now, before) = (micros(clock::now()), self.snapshot.replace(snapshot.clone()));
+    pub(super) fn sample(&mut self, rows: &mut Rows) {
+        // A snapshot is published before its events, so it is no older than any event taken so far.
+        let snapshot = self.machine.snapshot();
+        let now = micros(clock::now());
+        let before = self.snapshot.replace(snapshot.clone());
         if before.is_none() {
             self.reconcile(&snapshot, now, rows);
         }
@@ -157,7 +153,8 @@ impl Track {
     fn value(&mut self, position: usize, time: Micros, value: &Result<Value, Bad>, rows: &mut Rows) {
         let (last_time, last) = &mut self.values[position];
         if value != last && *value != Err(Bad::Waiting) {
-            (*last_time, *last) = (time.max(*last_time + 1), value.clone());
+            *last_time = time.max(*last_time + 1);
+            *last = value.clone();
             let row = Row::Sample { tag: self.machine.spec.recorded[position], time: *last_time, value: value.clone() };
             self.add(rows, row);
         }
@@ -184,12 +181,8 @@ impl Track {
         }
     }
 
-    pub fn has_new_pulse(&self) -> bool {
-        self.snapshot.as_ref().is_some_and(|snapshot| snapshot.pulses.len() > self.pulses)
-    }
-
     /// Adds the counts, and the memory that goes with them.
-    pub fn finish_batch(&mut self, rows: &mut Rows) {
+    pub(super) fn finish_batch(&mut self, rows: &mut Rows) {
         let (spec, Some(snapshot)) = (&self.machine.spec, &self.snapshot) else { return };
         rows.extend(self.meter.drain().map(|span| (spec.clone(), Row::Counts(span))));
         let time = micros(snapshot.time);
@@ -204,13 +197,15 @@ impl Track {
         rows.push((spec.clone(), Row::Memory(time, Box::new(Memory::of(spec, snapshot)))));
         let base = Base::new(spec, snapshot);
         let progress = base.progress(snapshot);
-        (self.stored, self.pulses) = (Some((base, progress)), snapshot.pulses.len());
+        self.stored = Some((base, progress));
     }
 }
 
 fn reading(spec: &Spec, snapshot: &Snapshot) -> Reading {
-    let (roles, tags) = (&spec.mapping.roles, &snapshot.tags);
-    let (counters, counting) = (roles.production(tags), roles.items_per_count(tags).is_ok());
+    let roles = &spec.mapping.roles;
+    let tags = &snapshot.tags;
+    let counters = roles.production(tags);
+    let counting = roles.items_per_count(tags).is_ok();
     let read_at = |tag: Option<usize>| {
         tag.map(|tag| &tags[tag]).filter(|sample| counting && sample.value.is_ok()).map(|sample| micros(sample.time))
     };

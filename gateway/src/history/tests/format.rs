@@ -14,7 +14,8 @@ fn holds(read: &Json, stored: &Json) -> bool {
 
 #[test]
 fn a_file_of_version_1_opens_whole() {
-    let (folder, config) = (tempfile::tempdir().unwrap(), config(&["filler"], ""));
+    let folder = tempfile::tempdir().unwrap();
+    let config = config(&["filler"], "");
     let path = folder.path().join(file::NAME);
     let db = Connection::open(&path).unwrap();
     db.execute_batch(include_str!("../../../../fixtures/history/version-1.sql")).unwrap();
@@ -23,18 +24,20 @@ fn a_file_of_version_1_opens_whole() {
     assert!(holds(&read, &stored.parse().unwrap()), "{read}");
     drop(db);
 
-    let (_writer, memories) = Writer::open(&path, config.history).unwrap();
+    let (_writer, memories) = Writer::open(&path, config.history()).unwrap();
     let memory = &memories["filler"];
     assert_eq!(memory.production.items(), [40_500, 405, 40_095].map(Some));
     assert_eq!(memory.counters.values().map(|it| it.total().unwrap()).collect::<Vec<_>>(), [40_500.0, 405.0]);
     assert_eq!(memory.times.packml.since_reset().as_secs(), 3600);
 
-    let (db, spec) = (file::open_to_read(&path).unwrap(), &config.machines[0]);
+    let db = file::open_to_read(&path).unwrap();
+    let spec = &config.machines[0];
     let hour = json!({ "from": "2024-01-01T08:00:00Z", "to": "2024-01-01T09:00:00Z" });
     let figures = report(&db, &config, &hour);
     assert_eq!(["availability", "performance", "quality", "oee"].map(|key| &figures[key]), [0.75, 0.9, 0.99, 0.66825]);
 
-    let (reader, when) = (Reader::new(&db).unwrap(), json!({ "from": hour["from"], "to": "2024-01-02T00:00:00Z" }));
+    let reader = Reader::new(&db).unwrap();
+    let when = json!({ "from": hour["from"], "to": "2024-01-02T00:00:00Z" });
     let list = reader.list(&config, spec, &serde_json::from_value(when).unwrap(), None).unwrap();
     let values = |name| json!(list.values(spec.index.name(name).unwrap()).unwrap());
     for (rows, key, expected) in [

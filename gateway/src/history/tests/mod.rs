@@ -6,10 +6,10 @@ mod tracing;
 use std::path::Path;
 use std::sync::Arc;
 
+use packgate_engine::{Memory, Target};
 use packgate_mappings::report::{CountSpan, HOUR, MINUTE, Micros, Period, SECOND};
-use packgate_mappings::{Activity, Bad, Counts, Profile, Sample, StateTable};
+use packgate_mappings::{Activity, Bad, Counts, Profile, StateTable};
 use packgate_protocols::Value;
-use packgate_protocols::packml::{Alarm, State};
 use rusqlite::Connection;
 use serde_json::{Value as Json, json};
 
@@ -18,10 +18,9 @@ use super::record::Recorder;
 use super::store::{self, Batch, Begun, Ids, Row};
 use super::upkeep::Upkeep;
 use super::{Page, Reader, Scope};
-use crate::clock;
-use crate::config::Config;
-use crate::machine::{Machine, Memory, Snapshot};
-use crate::plant::Plant;
+use crate::app::config;
+use crate::history::HistoryConfig;
+use crate::runtime::{Config, Feed, Plant};
 
 /// 2024-01-01T00:00:00Z.
 const START: Micros = 1_704_067_200 * SECOND;
@@ -35,7 +34,7 @@ fn config(machines: &[&str], more: &str) -> Config {
     };
     let machines: String = machines.iter().map(section).collect();
     let text = format!("{machines}[[line]]\nname = 'line1'\nlead = 'filler'\n{more}");
-    Config::parse(&text, &Path::new(env!("CARGO_MANIFEST_DIR")).join("../fixtures/packgate.toml")).unwrap()
+    config::parse(&text, &Path::new(env!("CARGO_MANIFEST_DIR")).join("../fixtures/packgate.toml")).unwrap()
 }
 
 fn activity(ws_state: u32) -> Activity {
@@ -67,14 +66,15 @@ fn write(db: &Connection, config: &Config, time: Micros, rows: impl IntoIterator
 }
 
 fn keep_up(db: &mut Connection, config: &Config) {
-    let mut upkeep = Upkeep::new(config.history);
+    let mut upkeep = Upkeep::new(config.history());
     let turns = (0..100_000).take_while(|_| upkeep.turn(db, config).map(|()| upkeep.is_busy()).unwrap());
     assert!(turns.count() < 100_000);
 }
 
 fn report(db: &Connection, config: &Config, query: &Json) -> Json {
     let [when, selection] = [query, query].map(Json::clone);
-    let (when, selection) = (serde_json::from_value(when).unwrap(), serde_json::from_value(selection).unwrap());
+    let when = serde_json::from_value(when).unwrap();
+    let selection = serde_json::from_value(selection).unwrap();
     json!(Reader::new(db).unwrap().report(config, &Scope::Line("line1".into()), &when, &selection).unwrap())
 }
 
@@ -101,7 +101,8 @@ fn forty_days(config: &Config) -> Connection {
             (1, state(at(60), at(70), 1024, Some(17))),
         ]
     };
-    let (db, end) = (empty(), START + 40 * 24 * HOUR);
+    let db = empty();
+    let end = START + 40 * 24 * HOUR;
     write(&db, config, end, (START..end).step_by(70 * MINUTE as usize).flat_map(cycle));
     db
 }
@@ -146,7 +147,8 @@ fn what_is_older_than_the_retention_is_deleted_and_reported_as_no_data() {
 
 #[test]
 fn older_counts_are_merged_by_the_minute_and_still_add_up() {
-    let (config, mut db) = (config(&["filler"], ""), empty());
+    let config = config(&["filler"], "");
+    let mut db = empty();
     let second = |second: i64| {
         let counts = Counts::from_each([Some(if second < 600 { 15.0 } else { 0.0 }), None, None]);
         let period = Period::new(START + second * SECOND, START + (second + 1) * SECOND);
@@ -162,7 +164,8 @@ fn older_counts_are_merged_by_the_minute_and_still_add_up() {
 
 #[test]
 fn pages_of_any_size_give_every_change_once_in_both_directions() {
-    let (config, db) = (config(&["filler"], ""), empty());
+    let config = config(&["filler"], "");
+    let db = empty();
     let sample = |time, value| (0, Row::Sample { tag: 0, time, value });
     let states = [state(10, 20, 128, None), state(20, 30, 1, None), state(40, 50, 128, None), state(60, 70, 8, None)];
     write(
@@ -173,7 +176,8 @@ fn pages_of_any_size_give_every_change_once_in_both_directions() {
     );
     store::file_new_rows(&db).unwrap();
     write(&db, &config, 100, [sample(30, Ok(Value::Unsigned(8)))]);
-    let (reader, spec) = (Reader::new(&db).unwrap(), &config.machines[0]);
+    let reader = Reader::new(&db).unwrap();
+    let spec = &config.machines[0];
     let changes = |page| {
         let changes = reader.state_changes(spec, page).unwrap().into_iter();
         changes.map(|it| (micros(it.time), it.activity.map(|it| it.state.code().into()))).collect::<Vec<_>>()
@@ -184,8 +188,8 @@ fn pages_of_any_size_give_every_change_once_in_both_directions() {
     };
     let check = |read: &dyn Fn(Page) -> Vec<(Micros, Option<i64>)>, expected: &[(Micros, Option<i64>)]| {
         for (limit, backward) in (1..5).flat_map(|limit| [(limit, false), (limit, true)]) {
-            let (mut page, mut found) =
-                (Page { from: system_time(11), to: system_time(70), limit, backward }, Vec::new());
+            let mut page = Page { from: system_time(11), to: system_time(70), limit, backward };
+            let mut found = Vec::new();
             for _ in 0..=expected.len() / limit {
                 found.extend(read(page));
                 let last = found[found.len() - 1].0;
@@ -203,18 +207,19 @@ fn pages_of_any_size_give_every_change_once_in_both_directions() {
 
 #[test]
 fn after_lost_events_the_snapshots_put_states_and_alarms_right() {
-    let (config, db) = (Arc::new(config(&["filler"], "")), empty());
+    let config = Arc::new(config(&["filler"], ""));
+    let db = empty();
     let plant = Plant::new(config.clone());
-    let machine = Machine::new(config.machines[0].clone(), plant.events().clone(), Memory::default());
+    let machine = plant.new_machine(config.machines[0].clone(), Memory::default());
     plant.replace(config.clone(), vec![machine.clone()]);
     let mut recorder = Recorder::new(Default::default(), 0);
-    for (state, code) in [(State::Held, 17), (State::Aborted, 18)] {
-        machine.tracker.lock().edit(|next: &mut Snapshot| {
-            next.status.state = Sample { value: Ok(state), time: clock::now() };
-            let alarms = Arc::make_mut(&mut next.alarms);
-            alarms.clear(17);
-            alarms.raise(Alarm::new(code, "", clock::now()));
-        });
+    let mut feed = Feed::new(machine.clone());
+    // Equipment Failure, then Emergency Stop.
+    for (state, code) in [(1024, 17), (4096, 18)] {
+        for (name, value) in [("WS_Cur_State", state), ("WS_Not_Of_Fail_Code", code)] {
+            feed.set(Target::Point(machine.spec.index.name(name).unwrap()), Ok(Value::Unsigned(value)));
+        }
+        feed.commit();
         for missed in [true, false] {
             recorder.sample(&plant.machines(), Vec::new(), missed);
             store::write(&db, &mut Ids::default(), &recorder.batch()).unwrap();
@@ -222,7 +227,8 @@ fn after_lost_events_the_snapshots_put_states_and_alarms_right() {
     }
     let reader = Reader::new(&db).unwrap();
     let list = reader.list(&config, &machine.spec, &Default::default(), None).unwrap();
-    let (states, alarms) = (json!(list.states().unwrap()), json!(list.alarms().unwrap()));
+    let states = json!(list.states().unwrap());
+    let alarms = json!(list.alarms().unwrap());
     assert_eq!(column(&states, "state"), json!(["Held", "NoData", "Aborted"]));
     assert_eq!(column(&states, "fault"), json!([17, null, 18]));
     assert_eq!(column(&alarms, "code"), json!([18, 17]));

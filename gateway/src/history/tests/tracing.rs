@@ -12,12 +12,15 @@ use crate::simulator::line::{Kind, Line, Options, STEP, Stop};
 /// Eight hours of the line: what polling each machine every `poll` steps puts into the history, and the truth.
 fn simulate(seed: u64, poll: usize) -> (Vec<(usize, Row)>, Vec<Stop>) {
     let mut line = Line::new(Options { seed, faults: true, autostart: true });
-    let (mut rows, mut truth, mut open) = (Vec::new(), Vec::new(), [(START, 128, None); Kind::ALL.len()]);
+    let mut rows = Vec::new();
+    let mut truth = Vec::new();
+    let mut open = [(START, 128, None); Kind::ALL.len()];
     for step in 0..Duration::from_hours(8).div_duration_f64(STEP) as usize {
         truth.extend(line.step().into_iter().filter(|stop| stop.machine == Kind::LEAD));
         let now = START + file::length(line.now());
         for (place, kind) in Kind::ALL.into_iter().enumerate().filter(|(place, _)| (step + 3 * place) % poll == 0) {
-            let (ws_state, code) = (line.machine(kind).ws_state(), line.machine(kind).fault().cast_signed());
+            let ws_state = line.machine(kind).ws_state();
+            let code = line.machine(kind).fault().cast_signed();
             let (start, before, fault) = open[place];
             if ws_state != before {
                 rows.push((place, state(start, now, before, fault)));
@@ -34,10 +37,14 @@ fn simulate(seed: u64, poll: usize) -> (Vec<(usize, Row)>, Vec<Stop>) {
 /// The share of the lead machine's waiting time that is put down to the right machine and fault.
 fn accuracy(seeds: Range<u64>, poll: usize) -> f64 {
     let config = config(&Kind::ALL.map(Kind::name), "");
-    let line = LineSums::new(&config.lines[0], &config.report.losses).unwrap();
-    let (mut stops, mut lost, mut right, mut unknown) = (0, 0.0, 0.0, 0.0);
+    let line = LineSums::new(&config.lines[0], &config.report().losses).unwrap();
+    let mut stops = 0;
+    let mut lost = 0.0;
+    let mut right = 0.0;
+    let mut unknown = 0.0;
     for seed in seeds.clone() {
-        let (db, (rows, truth)) = (empty(), simulate(seed, poll));
+        let db = empty();
+        let (rows, truth) = simulate(seed, poll);
         write(&db, &config, START + 8 * HOUR, rows);
         let reader = Reader::new(&db).unwrap();
         for Stop { start, end, cause, .. } in truth {
@@ -46,7 +53,8 @@ fn accuracy(seeds: Range<u64>, poll: usize) -> f64 {
             let true_origin = cause.map(|it| (it.machine as usize, Some(it.code.cast_signed())));
             let found = ranked.first().and_then(|it| it.cause).map(|Origin { machine, fault, .. }| (machine, fault));
             let seconds = (end - start).as_secs_f64();
-            (stops, lost) = (stops + 1, lost + seconds);
+            stops = stops + 1;
+            lost = lost + seconds;
             right += if found.is_some() && found == true_origin { seconds } else { 0.0 };
             unknown += if found.is_none() { seconds } else { 0.0 };
         }

@@ -8,16 +8,16 @@ use axum::extract::{Path, Query, State};
 use axum::http::StatusCode;
 use axum::routing::post;
 use axum::{Extension, Json, Router};
-
+use packgate_engine::{Action, Endpoint, Outcome, Spec, Verdict};
 use packgate_protocols::packml::ResetScope;
 use serde::Deserialize;
 
 use super::App;
 use super::error::ApiError;
 use super::visitor::Visitor;
-use crate::config::NumberOrText;
-use crate::control::{self, Action, Outcome, Verdict};
-use crate::machine::{Endpoint, Machine, Spec};
+use crate::runtime::auth::Role;
+use crate::runtime::{Machine, control};
+use crate::settings::NumberOrText;
 
 type Answer = Result<(StatusCode, Json<Verdict>), ApiError>;
 type Parse = fn(&Spec, &[u8]) -> Result<Action, String>;
@@ -70,7 +70,7 @@ fn parse_order(_: &Spec, body: &[u8]) -> Result<Action, String> {
 }
 
 /// These leave the question of rights to the control gate, which logs its refusals.
-pub fn routes() -> Router<App> {
+pub(super) fn routes() -> Router<App> {
     let route = |parse| post(move |app, visitor, name, options, body| act(app, visitor, name, options, body, parse));
     Router::new()
         .route("/api/v1/machines/{name}/commands", route(parse_command as Parse))
@@ -86,16 +86,18 @@ async fn act(
     body: Bytes,
     parse: Parse,
 ) -> Answer {
-    let (machine, Query(options)) = (addressed(&app, &visitor, &name)?, options?);
+    let machine = addressed(&app, &visitor, &name)?;
+    let Query(options) = options?;
     let plant = &app.context.plant;
     let (verdict, malformed) = match parse(&machine.spec, &body) {
         Ok(action) => {
-            let mut ticket = control::submit(plant, &machine, visitor.caller(), action);
+            let mut ticket = control::submit(plant, &machine, visitor.requester(&app), action);
             (if options.wait { ticket.finished().await } else { ticket.taken().await }, false)
         }
         Err(reason) => {
-            let (what, verdict) = (String::from_utf8_lossy(&body).into(), Verdict::new(Outcome::OutOfRange, reason));
-            (control::refuse(plant, &machine, visitor.caller(), what, verdict), true)
+            let what = String::from_utf8_lossy(&body).into();
+            let verdict = Verdict::new(Outcome::OutOfRange, reason);
+            (control::refuse(plant, &machine, visitor.requester(&app), what, verdict), true)
         }
     };
     Ok(match respond(&visitor, verdict) {
@@ -107,8 +109,8 @@ async fn act(
 /// Makes a simulated machine fail. No real machine can be reached this way, so it is no matter for the gate.
 async fn fault(State(app): State<App>, Extension(visitor): Extension<Visitor>, Path(name): Path<String>) -> Answer {
     let machine = addressed(&app, &visitor, &name)?;
-    let verdict = match (&machine.spec.endpoint, &app.context.simulator) {
-        _ if !visitor.caller().permitted => Verdict::new(Outcome::NotAllowed, "this needs an operator"),
+    let verdict = match (&machine.spec.endpoint, &app.context.simulation) {
+        _ if visitor.role != Some(Role::Operator) => Verdict::new(Outcome::NotAllowed, "this needs an operator"),
         (Endpoint::Simulated(name), Some(simulator)) if simulator.cause_fault(name) => Verdict::done(),
         (Endpoint::Simulated(_), _) => Verdict::new(Outcome::WrongState, "only a running machine can fail"),
         (Endpoint::Address(_), _) => Verdict::new(Outcome::NotSupported, "this machine is not simulated"),
@@ -131,6 +133,7 @@ fn respond(visitor: &Visitor, verdict: Verdict) -> (StatusCode, Json<Verdict>) {
         Outcome::WrongState => StatusCode::CONFLICT,
         Outcome::OutOfRange | Outcome::NotSupported => StatusCode::UNPROCESSABLE_ENTITY,
         Outcome::MachineDown => StatusCode::SERVICE_UNAVAILABLE,
+        Outcome::Busy => StatusCode::TOO_MANY_REQUESTS,
         Outcome::Refused => StatusCode::BAD_GATEWAY,
         Outcome::Unknown | Outcome::TimedOut => StatusCode::GATEWAY_TIMEOUT,
     };

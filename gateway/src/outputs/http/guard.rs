@@ -25,14 +25,14 @@ const PROTECTION: [(HeaderName, &str); 5] = [
 
 /// The names that the gateway answers to. A site that points its own name at the gateway's address
 /// (DNS rebinding) would otherwise count as the gateway's own page.
-pub struct Hosts {
+pub(super) struct Hosts {
     /// In lower case; `*` at the start stands for anything.
     names: Vec<String>,
     refused: AtomicU64,
 }
 
 impl Hosts {
-    pub fn new(configured: &[String]) -> Result<Self, String> {
+    pub(super) fn new(configured: &[String]) -> Result<Self, String> {
         let own = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
         let mut names = vec!["localhost".to_owned()];
         names.extend(host_of(own.trim()));
@@ -89,7 +89,7 @@ fn check_origin(request: &Request) -> Result<(), ApiError> {
     Err(ApiError::new(StatusCode::FORBIDDEN, "a page of another site may not act on the gateway"))
 }
 
-pub async fn protect(State(hosts): State<Arc<Hosts>>, request: Request, next: Next) -> Response {
+pub(super) async fn protect(State(hosts): State<Arc<Hosts>>, request: Request, next: Next) -> Response {
     let mut response = match hosts.check(request.headers()).and_then(|()| check_origin(&request)) {
         Ok(()) => next.run(request).await,
         Err(refusal) => refusal.into_response(),

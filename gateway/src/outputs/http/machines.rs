@@ -1,11 +1,12 @@
 //! The routes that show machines as they are now. What is not known is null.
 
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use axum::Json;
 use axum::extract::rejection::QueryRejection;
 use axum::extract::{Path, Query, State};
 use axum::response::{IntoResponse, Response};
+use packgate_engine::{Action, Endpoint, Failure, ModeRoute, Order, Snapshot, Spec};
 use packgate_mappings::{Program, WsMode, WsState};
 use packgate_protocols::packml::{self, Alarm, AlarmManager, Command, TimeManager, Timer, UnitMode};
 use serde::{Deserialize, Serialize};
@@ -14,14 +15,13 @@ use serde_json::{Value, json};
 use super::App;
 use super::error::ApiError;
 use super::tags::{self, Selection, Tag};
-use crate::control::{self, Action, ModeRoute};
-use crate::machine::{Endpoint, Failure, Machine, Order, Snapshot, Spec};
+use crate::runtime::Machine;
 
-pub fn timestamp(time: SystemTime) -> String {
+pub(super) fn timestamp(time: SystemTime) -> String {
     humantime::format_rfc3339_millis(time).to_string()
 }
 
-pub fn seconds(time: Duration) -> f64 {
+pub(super) fn seconds(time: Duration) -> f64 {
     time.as_millis() as f64 / 1000.0
 }
 
@@ -60,7 +60,8 @@ struct Summary<'a> {
 }
 
 fn summary<'a>(spec: &'a Spec, now: &'a Snapshot) -> Summary<'a> {
-    let (status, counts) = (&now.status, now.totals.production);
+    let status = &now.status;
+    let counts = now.totals.production;
     let text = |alarms: &'a AlarmManager, code: Option<i64>| {
         let alarm = alarms.active().iter().find(|alarm| code.map(|code| code as i32) == Some(alarm.id))?;
         Some(alarm.message.as_str()).filter(|message| !message.is_empty())
@@ -72,7 +73,7 @@ fn summary<'a>(spec: &'a Spec, now: &'a Snapshot) -> Summary<'a> {
         online: now.online,
         since: timestamp(now.since),
         why_down: now.why_down.as_deref(),
-        data_age: now.age().map(seconds),
+        data_age: now.age(Instant::now()).map(seconds),
         state: status.state.good(),
         state_code: status.state.good().map(packml::State::code),
         state_since: status.state.good().map(|_| timestamp(now.state_since)),
@@ -100,12 +101,16 @@ fn summary<'a>(spec: &'a Spec, now: &'a Snapshot) -> Summary<'a> {
 }
 
 #[derive(Deserialize)]
-pub struct Filter {
+pub(super) struct Filter {
     line: Option<String>,
 }
 
-pub async fn list(State(app): State<App>, filter: Result<Query<Filter>, QueryRejection>) -> Result<Response, ApiError> {
-    let (Query(Filter { line }), machines) = (filter?, app.context.plant.machines());
+pub(super) async fn list(
+    State(app): State<App>,
+    filter: Result<Query<Filter>, QueryRejection>,
+) -> Result<Response, ApiError> {
+    let Query(Filter { line }) = filter?;
+    let machines = app.context.plant.machines();
     let chosen = machines.all().iter().filter(|machine| line.is_none() || machine.spec.line == line);
     let snapshots: Vec<_> = chosen.map(|machine| (&machine.spec, machine.snapshot())).collect();
     Ok(Json(snapshots.iter().map(|(spec, now)| summary(spec, now)).collect::<Vec<_>>()).into_response())
@@ -121,19 +126,23 @@ struct Detail<'a> {
     tags: Vec<Tag<'a>>,
 }
 
-pub async fn one(
+pub(super) async fn one(
     State(app): State<App>,
     Path(name): Path<String>,
     selection: Result<Query<Selection>, QueryRejection>,
 ) -> Result<Response, ApiError> {
-    let (machine, Query(selection)) = (app.machine(&name)?, selection?);
+    let machine = app.machine(&name)?;
+    let Query(selection) = selection?;
     // A description may hold tens of thousands of tags, which is too much work for a thread that serves other clients.
     let answer = tokio::task::spawn_blocking(move || {
-        let (spec, now) = (&machine.spec, machine.snapshot());
+        let spec = &machine.spec;
+        let now = machine.snapshot();
         let identity = &spec.description.identity;
-        let rest = json!({
+        let config = app.context.plant.config();
+        let locations: Vec<_> = app.context.outputs.iter().filter_map(|output| output.locate(&config, spec)).collect();
+        let mut rest = json!({
             "identity": { "name": identity.name, "manufacturer": identity.manufacturer, "serial": identity.serial },
-            "control": rights(&app, &machine, &now),
+            "control": rights(&app, &machine),
             "times": times(spec, &now.times.packml),
             "alarms": alarms(&now),
             "orders": {
@@ -142,19 +151,22 @@ pub async fn one(
                 "previous": now.orders.previous.as_ref().map(order),
             },
             "link": link(&machine),
-            "modbus_unit": tags::modbus_unit(&app, spec),
             "findings": machine.findings(),
         });
-        let (tag_count, tags) = tags::select(&app, spec, &now, &selection);
+        for (field, value) in locations.iter().filter_map(|location| location.machine.clone()) {
+            rest[field] = value;
+        }
+        let (tag_count, tags) = tags::select(&locations, spec, &now, &selection);
         Json(Detail { summary: summary(spec, &now), rest, tag_count, tags }).into_response()
     });
     Ok(answer.await.map_err(anyhow::Error::from)?)
 }
 
 /// What is bound, and which of it the gate would let through now.
-fn rights(app: &App, machine: &Machine, now: &Snapshot) -> Value {
-    let (spec, read_only) = (&machine.spec, control::is_read_only(&app.context.plant, machine));
-    let allowed = |action| !read_only && control::check(spec, now, &action).is_ok();
+fn rights(app: &App, machine: &Machine) -> Value {
+    let spec = &machine.spec;
+    let read_only = app.context.plant.config().is_read_only(&machine.spec);
+    let allowed = |action| !read_only && machine.check(&action).is_ok();
     let command = |command: &Command| json!({ "command": command.name().to_lowercase(), "allowed": allowed(Action::Command(*command)) });
     let modes: Vec<_> = match &spec.control.unit_mode {
         None => Vec::new(),
@@ -229,10 +241,11 @@ fn order(order: &Order) -> Value {
 }
 
 fn link(machine: &Machine) -> Value {
-    let (spec, stats) = (&machine.spec, machine.stats());
+    let spec = &machine.spec;
+    let stats = machine.stats();
     let errors = Failure::ALL.into_iter().zip(stats.failures).map(|(cause, count)| (cause.name(), count));
     json!({
-        "protocol": spec.protocol,
+        "protocol": spec.protocol.name,
         "address": spec.endpoint.to_string(),
         "poll": seconds(spec.timing.poll),
         "cycle": stats.cycle.map(|cycle| cycle.as_secs_f64()),

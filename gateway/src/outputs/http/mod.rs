@@ -5,6 +5,7 @@ mod error;
 mod guard;
 mod machines;
 mod page;
+mod prometheus;
 mod records;
 mod server;
 mod status;
@@ -16,24 +17,27 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::SystemTime;
 
+use async_trait::async_trait;
 use axum::Router;
 use axum::http::StatusCode;
 use axum::middleware::{from_fn, from_fn_with_state};
 use axum::routing::{get, post};
+use packgate_engine::{Extensions, no_such};
 use serde::Deserialize;
 
 use self::error::ApiError;
 use self::guard::Hosts;
+use self::prometheus::Exporter;
 use self::visitor::Sessions;
-use super::prometheus::Exporter;
-use super::{Address, Context};
-use crate::config::{Config, Listen, Problem, default_max_connections, no_such};
-use crate::machine::Machine;
+use super::Context;
+use crate::history::History;
+use crate::runtime::{Address, Config, Machine, Output};
+use crate::settings::{Listen, Problem, Section, default_max_connections};
 
 /// `[http]`.
 #[derive(Clone, Deserialize)]
 #[serde(deny_unknown_fields, default)]
-pub struct Settings {
+pub(crate) struct Settings {
     listen: Listen,
     login_to_view: bool,
     /// Host names by which the gateway is reached, beside those that need no setting.
@@ -57,8 +61,35 @@ impl Default for Settings {
     }
 }
 
-pub fn check(config: &Config, warnings: &mut Vec<Problem>) -> Result<(), Problem> {
-    let Some(settings) = &config.http else { return Ok(()) };
+pub(crate) struct Http;
+
+#[async_trait]
+impl Output<History> for Http {
+    fn name(&self) -> &'static str {
+        "http"
+    }
+
+    fn read_settings(&self, file: &mut Section, into: &mut Extensions) -> Result<(), Problem> {
+        file.take_into::<Settings>(self.name(), into)
+    }
+
+    fn check(&self, config: &Config, warnings: &mut Vec<Problem>) -> Result<(), Problem> {
+        config.sections.get().map_or(Ok(()), |settings| check(settings, config, warnings))
+    }
+
+    fn is_on(&self, config: &Config) -> bool {
+        config.sections.get::<Settings>().is_some()
+    }
+
+    async fn start(&self, context: &Context) -> anyhow::Result<Vec<Address>> {
+        match context.plant.config().sections.get() {
+            Some(settings) => start(settings, context).await,
+            None => Ok(Vec::new()),
+        }
+    }
+}
+
+fn check(settings: &Settings, config: &Config, warnings: &mut Vec<Problem>) -> Result<(), Problem> {
     let at = |key, message: &str| Problem::at(&["http", key], message);
     if settings.max_connections == 0 {
         return Err(at("max_connections", "`max_connections` is at least 1"));
@@ -92,7 +123,7 @@ impl App {
     }
 }
 
-pub async fn start(settings: &Settings, context: &Context) -> anyhow::Result<Vec<Address>> {
+async fn start(settings: &Settings, context: &Context) -> anyhow::Result<Vec<Address>> {
     let tls = tls::Identity::follow(settings, context)?;
     // The server keeps the limit itself, since it can make room by closing an idle connection.
     let listener = context.listen("http", "http.listen", settings.listen, usize::MAX).await?;
@@ -102,7 +133,7 @@ pub async fn start(settings: &Settings, context: &Context) -> anyhow::Result<Vec
         settings: Arc::new(settings.clone()),
         sessions: Arc::new(Sessions::new(address.port(), tls.is_some())),
         exporter: Arc::new(Exporter::start(context)?),
-        started: crate::clock::now(),
+        started: crate::runtime::clock::now(),
     };
     let root = format!("{}://{address}/", if tls.is_some() { "https" } else { "http" });
     let hosts = Hosts::new(&settings.hosts).map_err(anyhow::Error::msg)?;

@@ -36,11 +36,11 @@ const ASSETS: &[(&str, &str)] = files![
     "timeline.js",
 ];
 
-pub async fn index() -> Html<&'static str> {
+pub(super) async fn index() -> Html<&'static str> {
     Html(include_str!("../../../web/index.html"))
 }
 
-pub async fn asset(Path(name): Path<String>) -> Result<impl IntoResponse, ApiError> {
+pub(super) async fn asset(Path(name): Path<String>) -> Result<impl IntoResponse, ApiError> {
     let found = ASSETS.iter().find(|(known, _)| *known == name);
     let (_, content) = found.ok_or_else(|| ApiError::not_found("there is no such file"))?;
     let kind = match name.rsplit('.').next() {

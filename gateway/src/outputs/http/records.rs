@@ -9,17 +9,19 @@ use axum::http::header::{CONTENT_DISPOSITION, CONTENT_TYPE};
 use axum::http::request::Parts;
 use axum::response::{IntoResponse, Response};
 use axum::routing::{MethodRouter, get};
+use packgate_engine::no_such;
 use serde::{Deserialize, Serialize};
 
 use super::App;
 use super::error::ApiError;
-use crate::config::{Config, Interval, Line, no_such};
 use crate::history::csv::{self, Columns};
 use crate::history::{List, Reader, Refusal, Scope, Selection, Table, When};
+use crate::runtime::{Config, Line};
+use crate::settings::Interval;
 
 type Reply = Result<Response, ApiError>;
 
-pub fn routes() -> Router<App> {
+pub(super) fn routes() -> Router<App> {
     Router::new()
         .route("/api/v1/machines/{name}/states", list("states", |list, _| list.states()))
         .route("/api/v1/machines/{name}/alarms", list("alarms", |list, _| list.alarms()))

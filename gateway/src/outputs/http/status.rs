@@ -10,14 +10,13 @@ use axum::{Extension, Json};
 use futures::{StreamExt, stream};
 use serde_json::{Map, Value, json};
 
-use super::App;
 use super::error::ApiError;
 use super::machines::timestamp;
 use super::visitor::Visitor;
-use crate::config::Line;
-use crate::outputs::prometheus;
+use super::{App, prometheus};
+use crate::runtime::Line;
 
-pub async fn metrics(State(app): State<App>) -> Result<impl IntoResponse, ApiError> {
+pub(super) async fn metrics(State(app): State<App>) -> Result<impl IntoResponse, ApiError> {
     let chunks = stream::iter(app.exporter.scrape()?).then(async |chunk| {
         // Other clients are served on the same threads, and get their turn between chunks.
         tokio::task::yield_now().await;
@@ -31,13 +30,13 @@ fn faults(app: &App) -> Map<String, Value> {
     parts.filter_map(|(part, fault)| Some((part.to_owned(), fault?.into()))).collect()
 }
 
-pub async fn gateway(State(app): State<App>, Extension(visitor): Extension<Visitor>) -> Json<Value> {
+pub(super) async fn gateway(State(app): State<App>, Extension(visitor): Extension<Visitor>) -> Json<Value> {
     let config = app.context.plant.config();
     let line = |line: &Line| json!({ "name": line.name, "lead": line.lead, "machines": line.machines });
     Json(json!({
         "version": env!("CARGO_PKG_VERSION"),
         "started": timestamp(app.started),
-        "time": timestamp(crate::clock::now()),
+        "time": timestamp(crate::runtime::clock::now()),
         "demo": config.demo,
         "history": app.context.history.is_some(),
         "user": visitor.user,
@@ -48,7 +47,7 @@ pub async fn gateway(State(app): State<App>, Extension(visitor): Extension<Visit
 }
 
 /// Always 200: a supervisor that restarted the gateway for a full disk or a bad reload would make things worse.
-pub async fn health(State(app): State<App>, Extension(visitor): Extension<Visitor>) -> Json<Value> {
+pub(super) async fn health(State(app): State<App>, Extension(visitor): Extension<Visitor>) -> Json<Value> {
     let faults = faults(&app);
     let status = if faults.is_empty() { "ok" } else { "degraded" };
     if !visitor.may_view() {

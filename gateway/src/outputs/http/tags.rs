@@ -1,15 +1,16 @@
 //! A machine's tags for the API. They are searched and paged here, so that a page with 5,000 stays light.
 
+use std::collections::BTreeMap;
+
+use packgate_engine::{Snapshot, Spec};
 use packgate_protocols::{Access, DataType, TagNumber, Value};
 use serde::{Deserialize, Serialize, Serializer};
 
-use super::App;
 use super::machines::seconds;
-use crate::machine::{Snapshot, Spec};
-use crate::outputs::modbus;
+use crate::runtime::Location;
 
 #[derive(Deserialize)]
-pub struct Selection {
+pub(super) struct Selection {
     /// Words that must all be in the tag's name, number or text.
     #[serde(default)]
     search: String,
@@ -19,7 +20,7 @@ pub struct Selection {
 }
 
 #[derive(Serialize)]
-pub struct Tag<'a> {
+pub(super) struct Tag<'a> {
     name: &'a str,
     number: TagNumber,
     r#type: DataType,
@@ -33,8 +34,9 @@ pub struct Tag<'a> {
     unit: Option<&'a str>,
     quality: &'static str,
     age: Option<f64>,
-    modbus_address: Option<u16>,
-    node_id: Option<String>,
+    /// Where the other outputs have it.
+    #[serde(flatten)]
+    locations: BTreeMap<&'static str, serde_json::Value>,
 }
 
 fn plain<S: Serializer>(value: &Option<&Value>, serializer: S) -> Result<S::Ok, S::Error> {
@@ -47,17 +49,14 @@ fn plain<S: Serializer>(value: &Option<&Value>, serializer: S) -> Result<S::Ok, 
     }
 }
 
-/// The unit id under which the Modbus server has this machine, if it does.
-pub fn modbus_unit(app: &App, spec: &Spec) -> Option<u8> {
-    let config = app.context.plant.config();
-    config.modbus.as_ref()?;
-    let position = config.machines.iter().position(|other| other.name == spec.name)?;
-    modbus::units(config.machines.iter().map(|spec| &**spec))[position]
-}
-
 /// How many tags match the search, and the chosen page of them.
-pub fn select<'a>(app: &App, spec: &'a Spec, now: &'a Snapshot, selection: &Selection) -> (usize, Vec<Tag<'a>>) {
-    let (config, time) = (app.context.plant.config(), crate::clock::now());
+pub(super) fn select<'a>(
+    locations: &[Location],
+    spec: &'a Spec,
+    now: &'a Snapshot,
+    selection: &Selection,
+) -> (usize, Vec<Tag<'a>>) {
+    let time = crate::runtime::clock::now();
     let description = |tag| {
         let point = spec.point(tag);
         point.display_name.get(&spec.language).or_else(|| point.description.get(&spec.language))
@@ -73,9 +72,9 @@ pub fn select<'a>(app: &App, spec: &'a Spec, now: &'a Snapshot, selection: &Sele
     // Of the catalogue that stands in for a description, only what the machine has is worth showing.
     let present = (0..now.tags.len()).filter(|tag| !(spec.discovers && now.tags[*tag].is_absent()));
     let found: Vec<_> = present.filter(|tag| words.is_empty() || matches(tag)).collect();
-    let registers = modbus_unit(app, spec).map(|_| modbus::tag_map(spec).addresses());
     let show = |&tag: &usize| {
-        let (point, sample) = (spec.point(tag), &now.tags[tag]);
+        let point = spec.point(tag);
+        let sample = &now.tags[tag];
         Tag {
             name: &point.name,
             number: point.number,
@@ -88,8 +87,7 @@ pub fn select<'a>(app: &App, spec: &'a Spec, now: &'a Snapshot, selection: &Sele
             unit: point.unit.as_deref(),
             quality: sample.quality(),
             age: sample.value.is_ok().then(|| seconds(time.duration_since(sample.time).unwrap_or_default())),
-            modbus_address: registers.as_ref().and_then(|addresses| addresses[tag]),
-            node_id: config.opcua.is_some().then(|| format!("nsu=urn:packgate;s={}.{}", spec.name, point.name)),
+            locations: locations.iter().map(|location| (location.tag_field, (location.tag)(tag))).collect(),
         }
     };
     let page = found.iter().skip(selection.offset).take(selection.limit.unwrap_or(usize::MAX));

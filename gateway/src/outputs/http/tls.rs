@@ -10,8 +10,9 @@ use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio_rustls::rustls::{ServerConfig, crypto};
 
 use super::Settings;
-use crate::config::{Config, Problem};
 use crate::outputs::Context;
+use crate::runtime::Config;
+use crate::settings::Problem;
 
 /// The setting at fault, and what is wrong with it.
 type Fault = (&'static str, String);
@@ -44,7 +45,8 @@ impl Files {
         let server = ServerConfig::builder_with_provider(Arc::new(provider))
             .with_safe_default_protocol_versions()
             .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key));
-        let (certificate, key) = (self.certificate.display(), self.key.display());
+        let certificate = self.certificate.display();
+        let key = self.key.display();
         let server = server.map_err(|error| ("key", format!("{key} cannot be used with {certificate}: {error}")))?;
         Ok(TlsAcceptor::from(Arc::new(server)))
     }
@@ -58,7 +60,7 @@ fn read_pem<T>(setting: &'static str, path: &Path, parse: fn(&[u8]) -> Result<T,
 
 /// Whether the port is to speak HTTPS. The key is left unread: `packgate report` and others load the
 /// configuration too, and their users need no right to it.
-pub fn check(settings: &Settings, config: &Config) -> Result<bool, Problem> {
+pub(super) fn check(settings: &Settings, config: &Config) -> Result<bool, Problem> {
     let problem = |(key, message): Fault| Problem::at(&["http", key], message);
     let Some(files) = Files::of(settings, config).map_err(problem)? else { return Ok(false) };
     for (setting, path) in [("certificate", &files.certificate), ("key", &files.key)] {
@@ -71,16 +73,17 @@ pub fn check(settings: &Settings, config: &Config) -> Result<bool, Problem> {
 
 /// The certificate and key that new connections get.
 #[derive(Clone)]
-pub struct Identity(Arc<RwLock<TlsAcceptor>>);
+pub(super) struct Identity(Arc<RwLock<TlsAcceptor>>);
 
 impl Identity {
     /// Loads the files now and after each reload. `None` if the port speaks plain HTTP.
-    pub fn follow(settings: &Settings, context: &Context) -> anyhow::Result<Option<Self>> {
+    pub(super) fn follow(settings: &Settings, context: &Context) -> anyhow::Result<Option<Self>> {
         let error = |(key, message): Fault| anyhow::anyhow!("{message} (http.{key})");
         let plant = context.plant.clone();
         let Some(files) = Files::of(settings, &plant.config()).map_err(error)? else { return Ok(None) };
         let current = Arc::new(RwLock::new(files.load().map_err(error)?));
-        let (identity, mut reloads) = (Self(current.clone()), plant.watch_machines());
+        let identity = Self(current.clone());
+        let mut reloads = plant.watch_machines();
         context.spawn(async move {
             while reloads.changed().await.is_ok() {
                 let renewed = files.load().map(|acceptor| *current.write() = acceptor);
@@ -90,7 +93,7 @@ impl Identity {
         Ok(Some(identity))
     }
 
-    pub fn acceptor(&self) -> TlsAcceptor {
+    pub(super) fn acceptor(&self) -> TlsAcceptor {
         self.0.read().clone()
     }
 }

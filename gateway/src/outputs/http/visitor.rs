@@ -12,14 +12,16 @@ use axum::response::{IntoResponse, Response};
 use axum::{Extension, Json};
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD};
+use packgate_engine::Caller;
 use parking_lot::Mutex;
 use serde::Deserialize;
 use serde_json::json;
 
 use super::App;
 use super::error::ApiError;
-use crate::auth::{self, Role, User};
-use crate::control::{Caller, Via};
+use super::server::Arrived;
+use crate::runtime::auth::{self, Role, User};
+use crate::runtime::{Config, Requester};
 
 /// For each user; a further login ends the session that was used least recently.
 const MAX_SESSIONS: usize = 256;
@@ -27,27 +29,47 @@ const IDLE_SESSION: Duration = Duration::from_hours(12);
 const WRONG_LOGIN: &str = "the user name or the password is wrong";
 
 #[derive(Clone)]
-pub struct Visitor {
+pub(super) struct Visitor {
     peer: IpAddr,
+    arrived: Instant,
+    login: Option<Login>,
     pub user: Option<String>,
     pub role: Option<Role>,
     /// Why it may not look.
-    unwelcome: Option<&'static str>,
+    view_refusal: Option<&'static str>,
 }
 
 impl Visitor {
-    pub fn may_view(&self) -> bool {
-        self.unwelcome.is_none()
+    pub(super) fn may_view(&self) -> bool {
+        self.view_refusal.is_none()
     }
 
-    pub fn require_view(&self) -> Result<(), ApiError> {
-        self.unwelcome.map_or(Ok(()), |reason| Err(ApiError::new(StatusCode::UNAUTHORIZED, reason)))
+    pub(super) fn require_view(&self) -> Result<(), ApiError> {
+        self.view_refusal.map_or(Ok(()), |reason| Err(ApiError::new(StatusCode::UNAUTHORIZED, reason)))
     }
 
-    pub fn caller(&self) -> Caller {
-        let permitted = self.role == Some(Role::Operator);
-        Caller { via: Via::Http, user: self.user.clone(), origin: self.peer.to_string(), permitted }
+    /// It keeps its rights for as long as its login holds.
+    pub(super) fn requester(&self, app: &App) -> Requester {
+        let caller = Caller { via: "http", user: self.user.clone(), origin: self.peer.to_string() };
+        let login = self.login.clone();
+        let sessions = app.sessions.clone();
+        let was_operator = self.role == Some(Role::Operator);
+        Requester::by_login(caller, self.arrived, move |config| {
+            let holds = |Login { user, session }: &Login| {
+                let is_open = session.as_ref().is_none_or(|token| sessions.open.lock().contains_key(token));
+                is_open && user.role_in(config) == Some(Role::Operator)
+            };
+            was_operator && login.as_ref().is_none_or(holds)
+        })
     }
+}
+
+#[derive(Clone)]
+struct Login {
+    /// As configured when the password was checked.
+    user: User,
+    /// The cookie's token, unless the request itself held the password.
+    session: Option<String>,
 }
 
 struct Session {
@@ -56,7 +78,7 @@ struct Session {
     used: Instant,
 }
 
-pub struct Sessions {
+pub(super) struct Sessions {
     open: Mutex<HashMap<String, Session>>,
     /// Holds the port, since browsers send a cookie to every port of a host.
     cookie: String,
@@ -64,7 +86,7 @@ pub struct Sessions {
 }
 
 impl Sessions {
-    pub fn new(port: u16, secure: bool) -> Self {
+    pub(super) fn new(port: u16, secure: bool) -> Self {
         Self { open: Mutex::default(), cookie: format!("packgate-{port}"), secure }
     }
 
@@ -94,14 +116,13 @@ impl Sessions {
         token
     }
 
-    /// The session's user, with the role that `users` gives it now.
-    fn resume(&self, headers: &HeaderMap, users: &[User]) -> Option<(String, Role)> {
+    fn resume(&self, headers: &HeaderMap, config: &Config) -> Option<Login> {
+        let token = self.token(headers)?;
         let mut open = self.open.lock();
-        let session = open.get_mut(self.token(headers)?).filter(|session| session.used.elapsed() < IDLE_SESSION)?;
-        let same = |user: &&User| user.name == session.user.name && user.password_hash == session.user.password_hash;
-        let user = users.iter().find(same)?;
+        let session = open.get_mut(token).filter(|session| session.used.elapsed() < IDLE_SESSION)?;
+        session.user.role_in(config)?;
         session.used = Instant::now();
-        Some((user.name.clone(), user.role))
+        Some(Login { user: session.user.clone(), session: Some(token.to_owned()) })
     }
 }
 
@@ -111,33 +132,38 @@ fn basic_credentials(headers: &HeaderMap) -> Option<&str> {
     scheme.eq_ignore_ascii_case("basic").then_some(encoded.trim())
 }
 
-async fn basic_login(app: &App, encoded: &str, peer: IpAddr) -> Option<(String, Role)> {
+async fn basic_login(app: &App, encoded: &str, peer: IpAddr) -> Option<Login> {
     let decoded = STANDARD.decode(encoded).ok()?;
     // Some clients encode in ISO-8859-1.
     let decoded =
         String::from_utf8(decoded).unwrap_or_else(|error| error.into_bytes().into_iter().map(char::from).collect());
     let (name, password) = decoded.split_once(':')?;
-    Some((name.to_owned(), app.context.plant.login(name, password, Some(peer)).await?))
+    Some(Login { user: app.context.plant.login(name, password, Some(peer)).await?, session: None })
 }
 
 /// Gives each request its [`Visitor`].
-pub async fn identify(
+pub(super) async fn identify(
     State(app): State<App>,
     ConnectInfo(peer): ConnectInfo<SocketAddr>,
+    Extension(Arrived(arrived)): Extension<Arrived>,
     mut request: Request,
     next: Next,
 ) -> Response {
-    let (peer, config, headers) = (peer.ip(), app.context.plant.config(), request.headers());
+    let peer = peer.ip();
+    let headers = request.headers();
     let login = match basic_credentials(headers) {
         Some(encoded) => basic_login(&app, encoded, peer).await.ok_or(Some(WRONG_LOGIN)),
-        None => app.sessions.resume(headers, &config.users).ok_or(None),
+        None => app.sessions.resume(headers, &app.context.plant.config()).ok_or(None),
     };
-    let visitor = match login {
-        Ok((user, role)) => Visitor { peer, user: Some(user), role: Some(role), unwelcome: None },
-        Err(None) if config.demo => Visitor { peer, user: None, role: Some(Role::Operator), unwelcome: None },
+    let config = app.context.plant.config();
+    let stranger = Visitor { peer, arrived, login: None, user: None, role: None, view_refusal: None };
+    let visitor = match login.and_then(|login| Ok((login.user.role_in(&config).ok_or(Some(WRONG_LOGIN))?, login))) {
+        Ok((role, login)) => {
+            Visitor { user: Some(login.user.name.clone()), role: Some(role), login: Some(login), ..stranger }
+        }
+        Err(None) if config.demo => Visitor { role: Some(Role::Operator), ..stranger },
         Err(wrong) => {
-            let unwelcome = wrong.or(app.settings.login_to_view.then_some("this needs a login"));
-            Visitor { peer, user: None, role: None, unwelcome }
+            Visitor { view_refusal: wrong.or(app.settings.login_to_view.then_some("this needs a login")), ..stranger }
         }
     };
     // The page has its own login form, and a challenge would make the browser open another.
@@ -151,7 +177,7 @@ pub async fn identify(
     response
 }
 
-pub async fn require_view(
+pub(super) async fn require_view(
     Extension(visitor): Extension<Visitor>,
     request: Request,
     next: Next,
@@ -167,20 +193,19 @@ struct Credentials {
     password: String,
 }
 
-pub async fn log_in(
+pub(super) async fn log_in(
     State(app): State<App>,
     Extension(visitor): Extension<Visitor>,
     body: Bytes,
 ) -> Result<impl IntoResponse, ApiError> {
     let given: Credentials = serde_json::from_slice(&body).map_err(ApiError::bad_request)?;
-    let plant = &app.context.plant;
-    let user = plant.config().users.iter().find(|user| user.name == given.user).cloned();
-    let role = plant.login(&given.user, &given.password, Some(visitor.peer)).await;
-    let user = role.and(user).ok_or_else(|| ApiError::new(StatusCode::UNAUTHORIZED, WRONG_LOGIN))?;
+    let user = app.context.plant.login(&given.user, &given.password, Some(visitor.peer)).await;
+    let user = user.ok_or_else(|| ApiError::new(StatusCode::UNAUTHORIZED, WRONG_LOGIN))?;
+    let role = user.role;
     Ok((app.sessions.set_cookie(&app.sessions.begin(user)), Json(json!({ "user": given.user, "role": role }))))
 }
 
-pub async fn log_out(State(app): State<App>, headers: HeaderMap) -> impl IntoResponse {
+pub(super) async fn log_out(State(app): State<App>, headers: HeaderMap) -> impl IntoResponse {
     if let Some(token) = app.sessions.token(&headers) {
         app.sessions.open.lock().remove(token);
     }

@@ -5,13 +5,12 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::SystemTime;
 
+use packgate_engine::{Action, Outcome, Snapshot, Verdict};
 use packgate_mappings::registers::{COMMAND_BLOCK, Field};
 use packgate_protocols::packml::Command;
 use parking_lot::Mutex;
 
-use crate::control::{self, Action, Caller, Outcome, Ticket, Verdict};
-use crate::machine::{Machine, Snapshot};
-use crate::plant::Plant;
+use crate::runtime::{Machine, Plant, Requester, Ticket, control};
 
 /// The most addresses whose last writer is remembered. Forgetting one fires nothing.
 const MAX_ADDRESSES: usize = 256;
@@ -70,7 +69,7 @@ enum Level {
 
 /// What one client has written. Its 0 arms, and its values go with, only its own requests.
 #[derive(Default)]
-pub struct Client {
+pub(super) struct Client {
     values: [Option<u32>; 3],
     requests: [Level; 3],
 }
@@ -83,7 +82,7 @@ enum Progress {
 
 /// What all clients of a machine see.
 #[derive(Default)]
-pub struct Block {
+pub(super) struct Block {
     written: [u32; 6],
     /// The commands of the last request that fired any.
     last: Vec<Progress>,
@@ -93,17 +92,17 @@ pub struct Block {
 }
 
 /// A write of whole values to the block.
-pub struct Write<'a> {
+pub(super) struct Write<'a> {
     pub plant: &'a Plant,
     pub machine: &'a Arc<Machine>,
     pub snapshot: &'a Snapshot,
-    pub caller: &'a Caller,
+    pub requester: &'a Requester,
     /// Each of the six values that it sets.
     pub values: [Option<u32>; 6],
 }
 
 impl Block {
-    pub fn values(&self) -> [u32; 8] {
+    pub(super) fn values(&self) -> [u32; 8] {
         let outcome = |progress: &Progress| match progress {
             Progress::Submitted(ticket) => ticket.now().outcome,
             Progress::Refused(outcome) => *outcome,
@@ -116,17 +115,17 @@ impl Block {
     }
 
     /// Whether the last writer from this address is still connected.
-    pub fn is_attended(&self, peer: IpAddr) -> bool {
+    pub(super) fn is_attended(&self, peer: IpAddr) -> bool {
         self.latest.get(&peer).is_some_and(|client| Arc::strong_count(client) > 1)
     }
 
     /// Some clients connect anew for each request, so a connection carries on from the last writer at its address,
     /// if that has closed.
-    pub fn admit(&self, peer: IpAddr) -> Arc<Mutex<Client>> {
+    pub(super) fn admit(&self, peer: IpAddr) -> Arc<Mutex<Client>> {
         self.latest.get(&peer).filter(|_| !self.is_attended(peer)).cloned().unwrap_or_default()
     }
 
-    pub fn write(&mut self, peer: IpAddr, client: &Arc<Mutex<Client>>, write: &Write) {
+    pub(super) fn write(&mut self, peer: IpAddr, client: &Arc<Mutex<Client>>, write: &Write) {
         if self.latest.len() > MAX_ADDRESSES {
             self.latest.clear();
         }
@@ -143,7 +142,8 @@ impl Block {
 
 impl Client {
     fn follow(&mut self, pair: Pair, write: &Write) -> Option<Progress> {
-        let (Write { plant, machine, snapshot, caller, values }, index) = (write, pair as usize);
+        let Write { plant, machine, snapshot, requester, values } = write;
+        let index = pair as usize;
         let value = values[2 * index].or(self.values[index]);
         self.values[index] = value;
         let level = if values[2 * index + 1]? == 0 { Level::Low(snapshot.since) } else { Level::High };
@@ -152,9 +152,9 @@ impl Client {
             return None;
         }
         let refuse =
-            |verdict| control::refuse(plant, machine, (*caller).clone(), pair.describe(value), verdict).outcome;
+            |verdict| control::refuse(plant, machine, (*requester).clone(), pair.describe(value), verdict).outcome;
         let action = match before {
-            Level::Low(_) if !snapshot.online => Err(control::machine_down()),
+            Level::Low(_) if !snapshot.online => Err(Verdict::machine_down()),
             Level::Low(since) if since == snapshot.since => pair.action(value),
             _ => {
                 let reason = "this client has not written 0 to the change request since the machine came up";
@@ -163,7 +163,7 @@ impl Client {
             }
         };
         Some(match action {
-            Ok(action) => Progress::Submitted(control::submit(plant, machine, (*caller).clone(), action)),
+            Ok(action) => Progress::Submitted(control::submit(plant, machine, (*requester).clone(), action)),
             Err(verdict) => Progress::Refused(refuse(verdict)),
         })
     }

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use bytes::{BufMut, BytesMut};
 use packgate_protocols::modbus::{Frame, screen};
-use packgate_protocols::net::Connection;
+use packgate_protocols::net::{Arrival, Connection};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
@@ -22,8 +22,9 @@ const READ_ROOM: usize = 512;
 /// A client that takes no reply for this long is dropped.
 const WRITE_TIMEOUT: Duration = Duration::from_secs(30);
 
-pub async fn serve(server: Arc<Server>, mut connection: Connection) {
-    let (peer, idle_timeout) = (connection.peer, server.settings.idle_timeout.0);
+pub(super) async fn serve(server: Arc<Server>, mut connection: Connection) {
+    let peer = connection.peer;
+    let idle_timeout = server.settings.idle_timeout.0;
     let mut session = Session::new(server, peer.ip());
     if let Err(error) = converse(&mut connection.stream, &mut session, idle_timeout).await {
         tracing::debug!(%peer, %error, "Modbus client dropped");
@@ -31,12 +32,15 @@ pub async fn serve(server: Arc<Server>, mut connection: Connection) {
 }
 
 async fn converse(stream: &mut TcpStream, session: &mut Session, idle_timeout: Duration) -> io::Result<()> {
-    let (mut input, mut output) = (BytesMut::new(), BytesMut::new());
-    while let Some(Frame { head, pdu }) = timeout(idle_timeout, next_frame(stream, &mut input)).await?? {
+    let mut input = BytesMut::new();
+    let mut output = BytesMut::new();
+    let mut arrival = Arrival::default();
+    while let Some(Frame { head, pdu }) = timeout(idle_timeout, next_frame(stream, &mut input, &mut arrival)).await?? {
         let answer = match pdu {
-            Ok(pdu) => session.answer(head.unit, Request::try_from(pdu)?).await.map(data),
+            Ok(pdu) => session.answer(head.unit, Request::try_from(pdu)?, arrival.earliest()).await.map(data),
             Err(rejection) => Err(ExceptionCode::new(rejection as u8)),
         };
+        arrival.has_answered(stream);
         head.reply(answer.as_deref().map_err(|code| (*code).into()), &mut output);
         timeout(WRITE_TIMEOUT, stream.write_all_buf(&mut output)).await??;
     }
@@ -44,7 +48,7 @@ async fn converse(stream: &mut TcpStream, session: &mut Session, idle_timeout: D
 }
 
 /// `None` once the client has closed the connection.
-async fn next_frame(stream: &mut TcpStream, input: &mut BytesMut) -> io::Result<Option<Frame>> {
+async fn next_frame(stream: &mut TcpStream, input: &mut BytesMut, arrival: &mut Arrival) -> io::Result<Option<Frame>> {
     loop {
         if let Some(frame) = screen(input).map_err(io::Error::other)? {
             return Ok(Some(frame));
@@ -53,6 +57,7 @@ async fn next_frame(stream: &mut TcpStream, input: &mut BytesMut) -> io::Result<
         if stream.read_buf(input).await? == 0 {
             return Ok(None);
         }
+        arrival.has_read(input.len() == input.capacity());
     }
 }
 

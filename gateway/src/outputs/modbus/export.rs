@@ -3,13 +3,15 @@
 use std::sync::Arc;
 
 use anyhow::{bail, ensure};
+use packgate_engine::Spec;
 use packgate_mappings::registers::{COMMAND_BLOCK, Field, Map, RESULT, Slot};
 use packgate_protocols::DataType;
 
-use super::units::{is_pinned, tag_map, units};
-use crate::config::{AllowList, Config};
+use super::Settings;
+use super::units::{is_pinned, pinned_unit, tag_map, units};
 use crate::history::csv::defuse;
-use crate::machine::Spec;
+use crate::runtime::Config;
+use crate::settings::AllowList;
 
 const HEADER: [&str; 13] = [
     "machine",
@@ -28,8 +30,10 @@ const HEADER: [&str; 13] = [
 ];
 
 /// The map of every machine that has a unit id, or of the one that is named.
-pub fn export(config: &Config, only: Option<&str>) -> anyhow::Result<String> {
-    let Some(settings) = &config.modbus else { bail!("{}: there is no [modbus] section", config.path.display()) };
+pub(crate) fn export(config: &Config, only: Option<&str>) -> anyhow::Result<String> {
+    let Some(settings) = config.sections.get::<Settings>() else {
+        bail!("{}: there is no [modbus] section", config.path.display())
+    };
     let mut csv = csv::Writer::from_writer(Vec::new());
     csv.write_record(HEADER)?;
     let machines = config.machines.iter().zip(units(config.machines.iter().map(Arc::as_ref)));
@@ -38,10 +42,11 @@ pub fn export(config: &Config, only: Option<&str>) -> anyhow::Result<String> {
             ensure!(only.is_none(), "the machine {:?} has no unit id; give it a `modbus_unit`", spec.name);
             continue;
         };
-        let read_only = config.read_only || spec.control.read_only || settings.write_from == AllowList::default();
+        let read_only = config.is_read_only(spec) || settings.write_from == AllowList::default();
         let map = tag_map(spec);
         for &slot in map.slots() {
-            let (row, one_based) = (Row::of(spec, &map, slot), u32::from(slot.span.address) + 1);
+            let row = Row::of(spec, &map, slot);
+            let one_based = u32::from(slot.span.address) + 1;
             let (type_name, order) = match row.data_type {
                 DataType::Unsigned32 | DataType::Hex32 => ("u32", settings.byte_order.to_string()),
                 DataType::Signed32 => ("i32", settings.byte_order.to_string()),
@@ -58,7 +63,7 @@ pub fn export(config: &Config, only: Option<&str>) -> anyhow::Result<String> {
                 &defuse(row.name),
                 type_name,
                 &order,
-                if row.writable && !read_only && spec.modbus_unit.is_some() { "RW" } else { "R" },
+                if row.writable && !read_only && pinned_unit(spec).is_some() { "RW" } else { "R" },
                 &defuse(row.unit),
                 &slot.tag().map(|tag| spec.point(tag).number.to_string()).unwrap_or_default(),
                 &defuse(&row.note),

@@ -3,25 +3,27 @@
 use std::collections::HashMap;
 use std::net::IpAddr;
 use std::sync::{Arc, Weak};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use packgate_engine::{Action, Given, Outcome, Verdict};
 use packgate_mappings::registers::{COMMAND_BLOCK, Image, RESULT, Slot, Span, Unreadable};
 use packgate_protocols::DataType;
 use parking_lot::Mutex;
 use tokio_modbus::{ExceptionCode, Request, Response};
 
-use super::Server;
 use super::commands::{self, Client};
-use super::units::{Unit, is_pinned};
-use crate::control::{self, Action, Caller, Given, Outcome, Verdict, Via};
+use super::units::{Unit, is_pinned, pinned_unit};
+use super::{Server, Settings};
+use crate::runtime::{Requester, control};
 
 /// A client that closes and connects again at once can get ahead of the news that it has closed.
 const CLOSING: Duration = Duration::from_millis(20);
 
-pub struct Session {
+pub(super) struct Session {
     server: Arc<Server>,
     peer: IpAddr,
-    caller: Caller,
+    /// Of the request that is being answered.
+    requester: Requester,
     /// What it has written to the command block of each unit id, and which unit that was then.
     written: HashMap<u8, (Weak<Unit>, Arc<Mutex<Client>>)>,
 }
@@ -56,7 +58,7 @@ fn exception(outcome: Outcome) -> ExceptionCode {
         Outcome::NotAllowed | Outcome::NotSupported => ExceptionCode::IllegalFunction,
         Outcome::OutOfRange => ExceptionCode::IllegalDataValue,
         Outcome::Refused | Outcome::WrongState => ExceptionCode::ServerDeviceFailure,
-        Outcome::TimedOut => ExceptionCode::ServerDeviceBusy,
+        Outcome::TimedOut | Outcome::Busy => ExceptionCode::ServerDeviceBusy,
         Outcome::MachineDown => ExceptionCode::GatewayTargetDevice,
         // The one exception that does not say that nothing happened.
         Outcome::Unknown | Outcome::InProgress | Outcome::Done => ExceptionCode::Acknowledge,
@@ -64,12 +66,22 @@ fn exception(outcome: Outcome) -> ExceptionCode {
 }
 
 impl Session {
-    pub fn new(server: Arc<Server>, peer: IpAddr) -> Self {
-        let caller = Caller::by_address(Via::Modbus, peer, &server.settings.write_from);
-        Self { server, peer, caller, written: HashMap::new() }
+    pub(super) fn new(server: Arc<Server>, peer: IpAddr) -> Self {
+        // A reload can take an address off the list at once, but adding one needs a restart.
+        let was_listed = server.settings.write_from.allows(peer);
+        let requester = Requester::by_address("modbus", peer, Instant::now(), move |config| {
+            was_listed && config.sections.get::<Settings>().is_some_and(|settings| settings.write_from.allows(peer))
+        });
+        Self { server, peer, requester, written: HashMap::new() }
     }
 
-    pub async fn answer(&mut self, id: u8, request: Request<'_>) -> Result<Response, ExceptionCode> {
+    pub(super) async fn answer(
+        &mut self,
+        id: u8,
+        request: Request<'_>,
+        arrived: Instant,
+    ) -> Result<Response, ExceptionCode> {
+        self.requester.arrived = arrived;
         let unit = self.server.units.get(&self.server.plant, id).ok_or(ExceptionCode::GatewayPathUnavailable)?;
         let words = |registers: Vec<(u16, bool)>| registers.into_iter().map(|(word, _)| word).collect();
         Ok(match request {
@@ -113,7 +125,7 @@ impl Session {
             tags: &snapshot.tags,
             status: &snapshot.status,
             online: snapshot.online,
-            age: snapshot.age(),
+            age: snapshot.age(Instant::now()),
             commands,
         };
         image.read(span).map_err(|unreadable| match unreadable {
@@ -127,7 +139,7 @@ impl Session {
             Ok(Write::Commands(values)) => self.command(id, unit, values).await,
             Ok(Write::Tags(actions)) => {
                 for (written, action) in actions.into_iter().enumerate() {
-                    let mut ticket = control::submit(&self.server.plant, &unit.machine, self.caller.clone(), action);
+                    let mut ticket = control::submit(&self.server.plant, &unit.machine, self.requester.clone(), action);
                     match ticket.finished().await.outcome {
                         Outcome::Done => {}
                         // Any other exception would invite the client to write the earlier tags again.
@@ -140,7 +152,7 @@ impl Session {
             Err(Refusal(code, verdict)) => {
                 let what = format!("write {words:?} to register {address}");
                 let given =
-                    control::refuse(&self.server.plant, &unit.machine, self.caller.clone(), what, verdict.clone());
+                    control::refuse(&self.server.plant, &unit.machine, self.requester.clone(), what, verdict.clone());
                 Err(if given == verdict { code } else { exception(given.outcome) })
             }
         }
@@ -149,7 +161,7 @@ impl Session {
     fn interpret(&self, unit: &Unit, address: u16, words: &[u16]) -> Result<Write, Refusal> {
         let spec = &unit.machine.spec;
         // The gate has its own words for a client that is not permitted.
-        if !self.caller.permitted || spec.modbus_unit.is_none() {
+        if !self.requester.has_rights(&self.server.plant.config()) || pinned_unit(spec).is_none() {
             return Err(Verdict::new(Outcome::NotAllowed, "a machine without `modbus_unit` is read-only").into());
         }
         let span = Span { address, count: words.len() as u16 };
@@ -172,8 +184,7 @@ impl Session {
         let actions = values.map(|(slot, words)| self.tag_write(unit, slot, words)).collect::<Result<Vec<_>, _>>()?;
         // Of several values, none is sent unless the gate would take them all.
         if actions.len() > 1 {
-            let snapshot = unit.machine.snapshot();
-            actions.iter().try_for_each(|action| control::check(spec, &snapshot, action))?;
+            actions.iter().try_for_each(|action| unit.machine.check(action))?;
         }
         Ok(Write::Tags(actions))
     }
@@ -206,11 +217,13 @@ impl Session {
             }
             self.written.insert(id, (Arc::downgrade(unit), unit.commands.lock().admit(self.peer)));
         }
-        let (plant, machine, mut block) = (&*self.server.plant, &unit.machine, unit.commands.lock());
+        let plant = &*self.server.plant;
+        let machine = &unit.machine;
+        let mut block = unit.commands.lock();
         let snapshot = &machine.snapshot();
-        let write = commands::Write { plant, machine, snapshot, caller: &self.caller, values };
+        let write = commands::Write { plant, machine, snapshot, requester: &self.requester, values };
         block.write(self.peer, &self.written[&id].1, &write);
-        if control::is_read_only(plant, machine) {
+        if plant.config().is_read_only(&machine.spec) {
             Err(exception(Outcome::NotAllowed))
         } else if !snapshot.online {
             Err(exception(Outcome::MachineDown))

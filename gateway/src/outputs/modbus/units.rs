@@ -3,40 +3,48 @@
 use std::collections::HashMap;
 use std::sync::{Arc, Weak};
 
+use packgate_engine::Spec;
 use packgate_mappings::registers::{Map, Overlap, Placement};
 use parking_lot::Mutex;
 
 use super::commands::Block;
-use crate::config::{Config, Problem, TagSettings};
-use crate::machine::{Machine, Spec};
-use crate::plant::{Machines, Plant};
+use super::{PinnedRegisters, PinnedUnit};
+use crate::runtime::{Config, Machine, Machines, Plant};
+use crate::settings::Problem;
 
 const LAST_UNIT: usize = 247;
 
 /// The unit id of each machine, given in the order of the file; `None` for one that is left out.
-pub fn units<'a>(specs: impl IntoIterator<Item = &'a Spec>) -> Vec<Option<u8>> {
-    let pinned: Vec<Option<u8>> = specs.into_iter().map(|spec| spec.modbus_unit).collect();
+pub(super) fn units<'a>(specs: impl IntoIterator<Item = &'a Spec>) -> Vec<Option<u8>> {
+    let pinned: Vec<Option<u8>> = specs.into_iter().map(pinned_unit).collect();
     let by_position =
         |position| (position <= LAST_UNIT).then_some(position as u8).filter(|id| !pinned.contains(&Some(*id)));
     pinned.iter().zip(1..).map(|(id, position)| id.or_else(|| by_position(position))).collect()
 }
 
 /// The registers of a machine from a configuration that has passed [`check`].
-pub fn tag_map(spec: &Spec) -> Map {
+pub(super) fn tag_map(spec: &Spec) -> Map {
     lay_out(spec).expect("pinned registers are checked with the configuration")
 }
 
 fn lay_out(spec: &Spec) -> Result<Map, Overlap> {
-    Map::new(&spec.description.points, |tag| spec.tags.get(&tag).map(placement).unwrap_or_default())
+    Map::new(&spec.description.points, |tag| placement(spec, tag))
 }
 
-fn placement(settings: &TagSettings) -> Placement {
-    Placement { register: settings.register, length: settings.length }
+fn placement(spec: &Spec, tag: usize) -> Placement {
+    // A tag without an entry in `[machine.tags]` has no limits either.
+    let Some(limits) = spec.limits.get(&tag) else { return Placement::default() };
+    let pinned = spec.extensions.get::<PinnedRegisters>().and_then(|pinned| pinned.0.get(&spec.point(tag).name));
+    Placement { register: pinned.copied(), length: limits.length }
+}
+
+pub(super) fn pinned_unit(spec: &Spec) -> Option<u8> {
+    spec.extensions.get::<PinnedUnit>().map(|unit| unit.0)
 }
 
 /// Only a tag whose address no edit can move may be written.
-pub fn is_pinned(spec: &Spec, tag: usize) -> bool {
-    spec.tags.get(&tag).is_some_and(|settings| settings.register.is_some())
+pub(super) fn is_pinned(spec: &Spec, tag: usize) -> bool {
+    placement(spec, tag).register.is_some()
 }
 
 /// Lays out each distinct map once.
@@ -48,7 +56,7 @@ type MapKey = (usize, Vec<(usize, Placement)>);
 
 impl Maps {
     fn of(&mut self, spec: &Spec) -> Result<Arc<Map>, Overlap> {
-        let placements = spec.tags.iter().map(|(tag, settings)| (*tag, placement(settings)));
+        let placements = spec.limits.keys().map(|tag| (*tag, placement(spec, *tag)));
         let placements = placements.filter(|(_, placement)| *placement != Placement::default());
         let key = (Arc::as_ptr(&spec.description).addr(), placements.collect());
         if !self.0.contains_key(&key) {
@@ -58,18 +66,19 @@ impl Maps {
     }
 }
 
-pub fn check(config: &Config, warnings: &mut Vec<Problem>) -> Result<(), Problem> {
-    let (ids, mut maps) = (units(config.machines.iter().map(Arc::as_ref)), Maps::default());
-    let pinned_to = |id: usize| config.machines.iter().find(|spec| spec.modbus_unit.map(usize::from) == Some(id));
+pub(super) fn check(config: &Config, is_on: bool, warnings: &mut Vec<Problem>) -> Result<(), Problem> {
+    let ids = units(config.machines.iter().map(Arc::as_ref));
+    let mut maps = Maps::default();
+    let pinned_to = |id: usize| config.machines.iter().find(|spec| pinned_unit(spec).map(usize::from) == Some(id));
     for (position, (spec, id)) in config.machines.iter().zip(&ids).enumerate() {
         let problem = |path: &[&str], message: String| Problem::at(path, message).of_machine(position, &spec.name);
         let map = maps.of(spec);
         let map = map.map_err(|overlap| problem(&["tags", &spec.point(overlap.tag).name], overlap.to_string()))?;
-        if config.modbus.is_none() {
+        if !is_on {
             continue;
         }
         // With more machines than unit ids, a pin has to displace somebody.
-        let wanted = spec.modbus_unit.map(usize::from).or((ids.len() <= LAST_UNIT).then_some(position + 1));
+        let wanted = pinned_unit(spec).map(usize::from).or((ids.len() <= LAST_UNIT).then_some(position + 1));
         if let Some((id, other)) = wanted.and_then(|id| Some((id, pinned_to(id)?)))
             && other.name != spec.name
         {
@@ -82,7 +91,7 @@ pub fn check(config: &Config, warnings: &mut Vec<Problem>) -> Result<(), Problem
             warnings.push(problem(&["name"], message));
         }
     }
-    if let Some(first) = ids.iter().position(Option::is_none).filter(|_| config.modbus.is_some()) {
+    if let Some(first) = ids.iter().position(Option::is_none).filter(|_| is_on) {
         let others = ids.iter().filter(|id| id.is_none()).count() - 1;
         let message =
             format!("it and {others} more are left out of the Modbus server, whose unit ids end at {LAST_UNIT}");
@@ -92,7 +101,7 @@ pub fn check(config: &Config, warnings: &mut Vec<Problem>) -> Result<(), Problem
 }
 
 /// A machine as the server presents it. A reload that replaces the machine replaces this too.
-pub struct Unit {
+pub(super) struct Unit {
     pub machine: Arc<Machine>,
     pub map: Arc<Map>,
     pub commands: Mutex<Block>,
@@ -100,7 +109,7 @@ pub struct Unit {
 
 /// The units of the running configuration.
 #[derive(Default)]
-pub struct Directory(Mutex<Listing>);
+pub(super) struct Directory(Mutex<Listing>);
 
 #[derive(Default)]
 struct Listing {
@@ -110,7 +119,7 @@ struct Listing {
 
 impl Directory {
     /// Looks for a reload first, so that no request goes to the machine that had the id before.
-    pub fn get(&self, plant: &Plant, id: u8) -> Option<Arc<Unit>> {
+    pub(super) fn get(&self, plant: &Plant, id: u8) -> Option<Arc<Unit>> {
         let mut listing = self.0.lock();
         let machines = plant.machines();
         if listing.of.as_ptr() != Arc::as_ptr(&machines) {
@@ -122,7 +131,8 @@ impl Directory {
 
 impl Listing {
     fn follow(&self, machines: &Arc<Machines>) -> Self {
-        let (ids, mut maps) = (units(machines.all().iter().map(|machine| &*machine.spec)), Maps::default());
+        let ids = units(machines.all().iter().map(|machine| &*machine.spec));
+        let mut maps = Maps::default();
         let unit = |(id, machine): (Option<u8>, &Arc<Machine>)| {
             let unit = match self.units.get(&id?).filter(|unit| Arc::ptr_eq(&unit.machine, machine)) {
                 Some(untouched) => untouched.clone(),

@@ -5,15 +5,15 @@ use std::collections::BTreeMap;
 use futures::future::join_all;
 use opcua::server::node_manager::{MethodCall, WriteNode};
 use opcua::types::{AttributeId, DataTypeId, DiagnosticInfo, NodeId, NumericRange, StatusCode, Variant};
+use packgate_engine::{Action, Given, OrderRequest, Outcome, Verdict};
 use packgate_protocols::packml::ResetScope;
 
 use super::instance::Instance;
 use super::model::template::Content;
 use super::model::{Line, named};
 use super::structures::Product;
-use super::values::Source;
-use crate::control::{self, Action, Caller, Given, OrderRequest, Outcome, Verdict};
-use crate::plant::Plant;
+use super::values::ValueSource;
+use crate::runtime::{Plant, Requester, control};
 
 /// Why a request cannot even be put to the gate.
 struct Malformed(StatusCode, &'static str);
@@ -22,13 +22,13 @@ struct Malformed(StatusCode, &'static str);
 /// `closed` is the status for an operator who is not allowed.
 async fn attempt(
     plant: &Plant,
-    caller: &Caller,
+    requester: &Requester,
     node: &Instance,
     action: Result<Action, Malformed>,
     closed: StatusCode,
 ) -> (StatusCode, DiagnosticInfo) {
     let (verdict, own_status) = match action {
-        Ok(action) => (control::submit(plant, &node.machine, caller.clone(), action).taken().await, None),
+        Ok(action) => (control::submit(plant, &node.machine, requester.clone(), action).taken().await, None),
         Err(Malformed(status, reason)) => {
             let outcome = match status {
                 StatusCode::BadNotWritable => Outcome::NotAllowed,
@@ -36,12 +36,15 @@ async fn attempt(
                 _ => Outcome::OutOfRange,
             };
             let what = node.id().identifier.to_string().replacen("s=", "node ", 1);
-            (control::refuse(plant, &node.machine, caller.clone(), what, Verdict::new(outcome, reason)), Some(status))
+            (
+                control::refuse(plant, &node.machine, requester.clone(), what, Verdict::new(outcome, reason)),
+                Some(status),
+            )
         }
     };
     let status = match verdict.outcome {
         Outcome::InProgress | Outcome::Done => StatusCode::Good,
-        Outcome::NotAllowed if caller.permitted => closed,
+        Outcome::NotAllowed if requester.has_rights(&plant.config()) => closed,
         Outcome::NotAllowed => StatusCode::BadUserAccessDenied,
         Outcome::WrongState => StatusCode::BadInvalidState,
         Outcome::NotSupported => StatusCode::BadNotSupported,
@@ -49,13 +52,14 @@ async fn attempt(
         Outcome::MachineDown => StatusCode::BadNoCommunication,
         Outcome::Refused => StatusCode::BadDeviceFailure,
         Outcome::Unknown => StatusCode::BadUnknownResponse,
+        Outcome::Busy => StatusCode::BadServerTooBusy,
         Outcome::TimedOut => StatusCode::BadTimeout,
     };
     (status, DiagnosticInfo { additional_info: Some(verdict.to_string().into()), ..DiagnosticInfo::default() })
 }
 
 /// Writes to one machine go in their order; different machines do not wait for each other.
-pub async fn write(plant: &Plant, caller: &Caller, requests: Vec<(Instance, &mut WriteNode)>) {
+pub(super) async fn write(plant: &Plant, requester: &Requester, requests: Vec<(Instance, &mut WriteNode)>) {
     let mut by_machine: BTreeMap<_, Vec<_>> = BTreeMap::new();
     for (node, request) in requests {
         by_machine.entry(node.machine.spec.name.clone()).or_default().push((node, request));
@@ -63,7 +67,7 @@ pub async fn write(plant: &Plant, caller: &Caller, requests: Vec<(Instance, &mut
     join_all(by_machine.into_values().map(|requests| async {
         for (node, request) in requests {
             let action = written(&node, request);
-            let (status, reason) = attempt(plant, caller, &node, action, StatusCode::BadNotWritable).await;
+            let (status, reason) = attempt(plant, requester, &node, action, StatusCode::BadNotWritable).await;
             request.set_status(status);
             request.set_diagnostic_info(reason);
         }
@@ -78,7 +82,7 @@ fn written(node: &Instance, request: &WriteNode) -> Result<Action, Malformed> {
     if request.index_range != NumericRange::None || !request.value.status().is_good() {
         return Err(Malformed(StatusCode::BadWriteNotSupported, "only a whole, good value can be written"));
     }
-    let is_enumeration = matches!(node.part.source(), Some(Source::Mode | Source::Program));
+    let is_enumeration = matches!(node.part.source(), Some(ValueSource::Mode | ValueSource::Program));
     let wanted = if is_enumeration { DataTypeId::Int32.into() } else { node.data_type() };
     let value = match request.value.value.as_ref().filter(|value| is_scalar(value, &wanted)) {
         Some(Variant::String(text)) => Some(Given::Text(text.as_ref().to_owned())),
@@ -95,7 +99,7 @@ fn is_scalar(value: &Variant, data_type: &NodeId) -> bool {
 }
 
 /// All calls of a request go to the gate at once, in their order.
-pub async fn call(plant: &Plant, caller: &Caller, requests: &mut [&mut MethodCall]) {
+pub(super) async fn call(plant: &Plant, requester: &Requester, requests: &mut [&mut MethodCall]) {
     join_all(requests.iter_mut().map(|request| async {
         let Some(object) = Instance::find(plant, request.object_id()) else {
             return request.set_status(StatusCode::BadNodeIdUnknown);
@@ -117,7 +121,7 @@ pub async fn call(plant: &Plant, caller: &Caller, requests: &mut [&mut MethodCal
             }
             Ok(_) => called(declaration.name(), request.arguments()),
         };
-        let (status, reason) = attempt(plant, caller, &method, action, StatusCode::BadNotExecutable).await;
+        let (status, reason) = attempt(plant, requester, &method, action, StatusCode::BadNotExecutable).await;
         match results {
             Ok(results) if status == StatusCode::BadInvalidArgument => request.set_argument_error(results),
             _ => request.set_status(status),

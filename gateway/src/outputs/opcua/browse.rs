@@ -10,29 +10,28 @@ use opcua::types::{
 };
 
 use super::instance::{Instance, MACHINES, PACKML_OBJECTS};
-use crate::machine::Machine;
-use crate::plant::Plant;
+use crate::runtime::{Machine, Plant};
 
 /// A node of either kind.
 #[derive(Clone)]
-pub enum Node {
+pub(super) enum Node {
     Stored(NodeId),
     Instance(Instance),
 }
 
 /// A reference as seen from one of its ends.
-pub struct Link {
+pub(super) struct Link {
     pub reference: NodeId,
     pub forward: bool,
     pub target: Node,
 }
 
 impl Link {
-    pub fn forward(reference: impl Into<NodeId>, target: Node) -> Self {
+    pub(super) fn forward(reference: impl Into<NodeId>, target: Node) -> Self {
         Self { reference: reference.into(), forward: true, target }
     }
 
-    pub fn inverse(reference: impl Into<NodeId>, target: Node) -> Self {
+    pub(super) fn inverse(reference: impl Into<NodeId>, target: Node) -> Self {
         Self { forward: false, ..Self::forward(reference, target) }
     }
 }
@@ -41,7 +40,7 @@ impl Link {
 struct Covered(usize);
 
 /// Everything that one request can see.
-pub struct View<'a> {
+pub(super) struct View<'a> {
     /// The library's base namespace. It answers for its own references; we only describe its nodes.
     pub base: &'a AddressSpace,
     pub stored: &'a AddressSpace,
@@ -119,7 +118,7 @@ impl View<'_> {
     }
 
     /// Adds one page of references. A continuation point holds only a number, however many are left.
-    pub fn browse(&self, request: &mut BrowseNode) {
+    pub(super) fn browse(&self, request: &mut BrowseNode) {
         let Some(node) = self.find(request.node_id()) else {
             return request.set_status(StatusCode::BadNodeIdUnknown);
         };
@@ -139,7 +138,7 @@ impl View<'_> {
     }
 
     /// Follows a path as far as it goes, reporting every step so that the library can carry on from its own nodes.
-    pub fn translate(&self, request: &mut BrowsePathItem) {
+    pub(super) fn translate(&self, request: &mut BrowsePathItem) {
         let Some(start) = self.find(request.node_id()) else {
             return request.set_status(StatusCode::BadNodeIdUnknown);
         };

@@ -7,14 +7,13 @@ use opcua::server::{EventField, ServerHandle};
 use opcua::types::{
     AttributeId, ByteString, DateTime, NodeClass, NodeId, NumericRange, ObjectId, QualifiedName, Variant,
 };
+use packgate_engine::{Activity, Event, EventKind, Outcome, Severity};
 use packgate_protocols::packml::{Alarm, State};
 use tokio::sync::mpsc;
 
 use super::model::{self, Namespace, named};
 use super::monitor::Monitor;
 use super::values::timestamp;
-use crate::control::Outcome;
-use crate::machine::{Activity, Event, EventKind, Severity};
 
 /// An event's type, severity, message and own fields.
 type Details = (&'static str, u16, String, Vec<(&'static str, Variant)>);
@@ -47,7 +46,7 @@ impl UaEvent for Notification {
 
 /// Lets clients select an inherited field through any of our event types. The library would drop such a select
 /// clause, and every later field would arrive in the wrong place.
-pub fn declare_inherited_fields(types: &mut DefaultTypeTree) {
+pub(super) fn declare_inherited_fields(types: &mut DefaultTypeTree) {
     let base = ["EventId", "EventType", "SourceNode", "SourceName", "Time", "ReceiveTime", "LocalTime", "Message"];
     let more = ["Severity", "ConditionClassId", "ConditionClassName", "ConditionSubClassId", "ConditionSubClassName"];
     let base_fields = base.into_iter().chain(more).map(QualifiedName::from).filter_map(|name| {
@@ -107,7 +106,7 @@ fn state_change(from: Option<&Activity>, to: &Activity) -> Option<Details> {
 }
 
 /// Hands each event to those who listen on the Server object, on the Machines folder or on the machine.
-pub async fn publish(mut events: mpsc::Receiver<Event>, server: ServerHandle, monitor: Arc<Monitor>) {
+pub(super) async fn publish(mut events: mpsc::Receiver<Event>, server: ServerHandle, monitor: Arc<Monitor>) {
     let server_object = ObjectId::Server.into();
     while let Some(event) = events.recv().await {
         let Some((event_type, severity, message, fields)) = details(&event.kind) else { continue };

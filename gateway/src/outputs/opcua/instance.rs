@@ -8,6 +8,7 @@ use opcua::types::{
     AttributeId, DataTypeId, Identifier, LocalizedText, NodeClass, NodeId, ObjectId, QualifiedName, ReferenceTypeId,
     Variant,
 };
+use packgate_engine::Spec;
 use packgate_mappings::catalogue;
 use packgate_protocols::description::DataPoint;
 use packgate_protocols::{Category, DataType};
@@ -15,20 +16,18 @@ use packgate_protocols::{Category, DataType};
 use super::browse::{Link, Node};
 use super::model::template::{Part, Template};
 use super::model::{Namespace, dimensions, named};
-use super::values::Source;
-use crate::control;
-use crate::machine::{Machine, Spec};
-use crate::plant::Plant;
+use super::values::ValueSource;
+use crate::runtime::{Machine, Plant};
 
-pub static MACHINES: LazyLock<NodeId> = LazyLock::new(|| named("Machines"));
-pub static PACKML_OBJECTS: LazyLock<NodeId> = LazyLock::new(|| named("PackMLObjects"));
+pub(super) static MACHINES: LazyLock<NodeId> = LazyLock::new(|| named("Machines"));
+pub(super) static PACKML_OBJECTS: LazyLock<NodeId> = LazyLock::new(|| named("PackMLObjects"));
 static MACHINE: LazyLock<Template> = LazyLock::new(|| Template::new("machine"));
 
 /// Comes before the name of a tag that is called like one of the machine's other nodes, such as `Online`.
 const CLASHING: &str = "Tags.";
 
 #[derive(Clone)]
-pub struct Instance {
+pub(super) struct Instance {
     pub machine: Arc<Machine>,
     template: &'static Template,
     pub part: &'static Part,
@@ -36,7 +35,7 @@ pub struct Instance {
 }
 
 /// The machine's name and the path below it, from a node id.
-pub fn split(id: &NodeId) -> Option<(&str, &str)> {
+pub(super) fn split(id: &NodeId) -> Option<(&str, &str)> {
     let Identifier::String(text) = &id.identifier else { return None };
     let text = Some(text.as_ref()).filter(|text| id.namespace == Namespace::Packgate as u16 && !text.ends_with('.'))?;
     Some(text.split_once('.').unwrap_or((text, "")))
@@ -46,7 +45,8 @@ fn point_template(spec: &Spec, tag: usize) -> &'static Template {
     static ALL: LazyLock<[Template; 7]> =
         LazyLock::new(|| ["plain", "analog", "state", "mode", "program", "alarm", "warning"].map(Template::new));
     let [plain, analog, state, mode, program, alarm, warning] = &*ALL;
-    let (point, roles) = (spec.point(tag), &spec.mapping.roles);
+    let point = spec.point(tag);
+    let roles = &spec.mapping.roles;
     let is_integer = !matches!(point.data_type, DataType::Real | DataType::String16);
     // An enumeration would give a false name to the values of a machine that numbers them its own way.
     let modes = &spec.mapping.modes;
@@ -63,7 +63,7 @@ fn point_template(spec: &Spec, tag: usize) -> &'static Template {
     }
 }
 
-pub fn is_speed(point: &DataPoint) -> bool {
+pub(super) fn is_speed(point: &DataPoint) -> bool {
     point.name.starts_with("WS_") && (catalogue::SPEED..=catalogue::DESIGN_SPEED).contains(&point.number)
 }
 
@@ -85,12 +85,12 @@ fn group(point: &DataPoint) -> &'static str {
 }
 
 impl Instance {
-    pub fn find(plant: &Plant, id: &NodeId) -> Option<Self> {
+    pub(super) fn find(plant: &Plant, id: &NodeId) -> Option<Self> {
         let (name, path) = split(id)?;
         Self::at(plant.machines().get(name)?.clone(), path)
     }
 
-    pub fn at(machine: Arc<Machine>, path: &str) -> Option<Self> {
+    pub(super) fn at(machine: Arc<Machine>, path: &str) -> Option<Self> {
         if let Some(part) = MACHINE.find(path) {
             return Some(Self { machine, template: &MACHINE, part, tag: None });
         }
@@ -109,19 +109,19 @@ impl Instance {
         Some(Self { machine, template, part, tag })
     }
 
-    pub fn ws_machine(machine: Arc<Machine>) -> Self {
+    pub(super) fn ws_machine(machine: Arc<Machine>) -> Self {
         Self { machine, template: &MACHINE, part: MACHINE.root(), tag: None }
     }
 
-    pub fn packml_object(machine: Arc<Machine>) -> Self {
+    pub(super) fn packml_object(machine: Arc<Machine>) -> Self {
         Self { part: MACHINE.find("PackML").expect("it is in the template"), ..Self::ws_machine(machine) }
     }
 
-    pub fn point(&self) -> Option<&DataPoint> {
+    pub(super) fn point(&self) -> Option<&DataPoint> {
         self.tag.map(|tag| self.machine.spec.point(tag))
     }
 
-    pub fn id(&self) -> NodeId {
+    pub(super) fn id(&self) -> NodeId {
         let mut id = self.machine.spec.name.clone();
         if let Some(point) = self.point() {
             id.extend([".", if MACHINE.find(&point.name).is_some() { CLASHING } else { "" }, &point.name]);
@@ -133,7 +133,7 @@ impl Instance {
     }
 
     /// The namespace index and the name.
-    pub fn browse_name(&self) -> (u16, &str) {
+    pub(super) fn browse_name(&self) -> (u16, &str) {
         match self.point() {
             _ if !self.part.is_root() => (self.part.name.namespace_index, self.part.name.name.as_ref()),
             None => (Namespace::Packgate as u16, &self.machine.spec.name),
@@ -147,7 +147,7 @@ impl Instance {
         self.point().filter(|_| self.part.is_root())
     }
 
-    pub fn describe(&self) -> NodeMetadata {
+    pub(super) fn describe(&self) -> NodeMetadata {
         let (namespace, name) = self.browse_name();
         let display_name = self.heads().and_then(|point| point.display_name.get(&self.machine.spec.language));
         NodeMetadata {
@@ -159,16 +159,17 @@ impl Instance {
         }
     }
 
-    pub fn children(&self) -> impl Iterator<Item = Self> {
+    pub(super) fn children(&self) -> impl Iterator<Item = Self> {
         self.template.children(self.part).map(|part| Self { part, ..self.clone() })
     }
 
-    pub fn is_notifier(&self) -> bool {
+    pub(super) fn is_notifier(&self) -> bool {
         self.tag.is_none() && self.part.is_root()
     }
 
-    pub fn links(&self) -> Vec<Link> {
-        let (part, stored) = (self.part, |id: &NodeId| Node::Stored(id.clone()));
+    pub(super) fn links(&self) -> Vec<Link> {
+        let part = self.part;
+        let stored = |id: &NodeId| Node::Stored(id.clone());
         let mut links = Vec::new();
         links.extend(
             part.type_definition.iter().map(|id| Link::forward(ReferenceTypeId::HasTypeDefinition, stored(id))),
@@ -202,7 +203,8 @@ impl Instance {
 
     /// The data points of a functional group, but for those that a machine without a description turned out to lack.
     fn members(&self) -> impl Iterator<Item = Self> {
-        let (spec, snapshot) = (&self.machine.spec, self.machine.snapshot());
+        let spec = &self.machine.spec;
+        let snapshot = self.machine.snapshot();
         let points = spec.description.points.iter().enumerate();
         let lacks = move |tag: usize, point: &DataPoint| {
             spec.discovers && point.access.readable() && snapshot.tags[tag].is_absent()
@@ -214,16 +216,19 @@ impl Instance {
     }
 
     /// The tag, if this variable holds its value.
-    pub fn value_of(&self) -> Option<usize> {
+    pub(super) fn value_of(&self) -> Option<usize> {
         self.tag.filter(|_| {
-            matches!(self.part.source(), Some(Source::Point | Source::Mode | Source::Program | Source::Code))
+            matches!(
+                self.part.source(),
+                Some(ValueSource::Point | ValueSource::Mode | ValueSource::Program | ValueSource::Code)
+            )
         })
     }
 
-    pub fn data_type(&self) -> NodeId {
+    pub(super) fn data_type(&self) -> NodeId {
         match (self.part.source(), self.point()) {
-            (Some(Source::UnitModeCurrent), _) => self.unit_modes(),
-            (Some(Source::Point), Some(point)) => match point.data_type {
+            (Some(ValueSource::UnitModeCurrent), _) => self.unit_modes(),
+            (Some(ValueSource::Point), Some(point)) => match point.data_type {
                 DataType::Unsigned32 | DataType::Hex32 => DataTypeId::UInt32.into(),
                 DataType::Signed32 => DataTypeId::Int32.into(),
                 DataType::Real => DataTypeId::Float.into(),
@@ -234,20 +239,20 @@ impl Instance {
     }
 
     /// The enumeration of the machine's unit modes.
-    pub fn unit_modes(&self) -> NodeId {
+    pub(super) fn unit_modes(&self) -> NodeId {
         named(if self.machine.spec.mapping.modes.foreign { "UnitModeEnum" } else { "WSUnitModeEnum" })
     }
 
     /// Whether the history keeps this variable, provided that there is a history.
-    pub fn is_recorded(&self) -> bool {
+    pub(super) fn is_recorded(&self) -> bool {
         let recorded = |tag| self.machine.spec.recorded.contains(&tag);
-        self.part.source() == Some(Source::StateCurrent) || self.value_of().is_some_and(recorded)
+        self.part.source() == Some(ValueSource::StateCurrent) || self.value_of().is_some_and(recorded)
     }
 
     /// Any attribute but the value; `None` if the node has no such attribute.
-    pub fn attribute(&self, attribute: AttributeId, plant: &Plant, rights: Rights) -> Option<Variant> {
+    pub(super) fn attribute(&self, attribute: AttributeId, plant: &Plant, rights: Rights) -> Option<Variant> {
         let spec = &self.machine.spec;
-        let open = || !control::is_read_only(plant, &self.machine);
+        let open = || !plant.config().is_read_only(spec);
         let historizing = || rights.history && self.is_recorded();
         let access = |may_write: bool| {
             let tag = self.value_of();
@@ -291,7 +296,7 @@ impl Instance {
 
 /// What a session can do beyond reading current values.
 #[derive(Clone, Copy)]
-pub struct Rights {
+pub(super) struct Rights {
     pub operator: bool,
     pub history: bool,
 }

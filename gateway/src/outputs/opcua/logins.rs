@@ -8,29 +8,26 @@ use opcua::server::{ANONYMOUS_USER_TOKEN_ID, ServerEndpoint};
 use opcua::types::{Error, MessageSecurityMode, StatusCode, UserTokenPolicy, UserTokenType};
 use sha2::{Digest, Sha256};
 
-use crate::auth::Role;
-use crate::plant::Plant;
+use crate::runtime::auth::{Role, User};
+use crate::runtime::{Config, Plant};
 
 /// Keeps a user's token apart from the library's token for anonymous sessions, whatever the user is called.
 const PREFIX: &str = "user:";
 
-pub struct Logins(pub Arc<Plant>);
+pub(super) struct Logins(pub Arc<Plant>);
 
 /// The user of a session, unless it is anonymous.
-pub fn user(token: &UserToken) -> Option<&str> {
+pub(super) fn user(token: &UserToken) -> Option<&str> {
     Some(token.0.strip_prefix(PREFIX)?.split_once(':')?.1)
 }
 
 /// The role that a session has now: none once its user has been removed or given another password.
-pub fn role(plant: &Plant, session: &UserToken) -> Option<Role> {
-    let name = user(session)?;
-    plant.role(name).filter(|_| token(plant, name).is_some_and(|token| token.0 == session.0))
+pub(super) fn role(config: &Config, session: &UserToken) -> Option<Role> {
+    config.user(user(session)?).filter(|user| token(user).0 == session.0).map(|user| user.role)
 }
 
-fn token(plant: &Plant, name: &str) -> Option<UserToken> {
-    let config = plant.config();
-    let user = config.users.iter().find(|user| user.name == name)?;
-    Some(UserToken(format!("{PREFIX}{:.16x}:{name}", Sha256::digest(&user.password_hash))))
+fn token(user: &User) -> UserToken {
+    UserToken(format!("{PREFIX}{:.16x}:{}", Sha256::digest(&user.password_hash), user.name))
 }
 
 #[async_trait]
@@ -48,7 +45,7 @@ impl AuthManager for Logins {
         name: &str,
         password: &Password,
     ) -> Result<UserToken, Error> {
-        let token = self.0.login(name, password.get(), None).await.and_then(|_| token(&self.0, name));
+        let token = self.0.login(name, password.get(), None).await.as_ref().map(token);
         token.ok_or_else(|| Error::new(StatusCode::BadUserAccessDenied, "wrong user or password"))
     }
 

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::Instant;
 
 use async_trait::async_trait;
 use opcua::nodes::DefaultTypeTree;
@@ -17,21 +18,20 @@ use opcua::types::{
     AttributeId, DataEncoding, DataValue, DateTime, MonitoringMode, NodeClass, NodeId, NumericRange,
     ReadRawModifiedDetails, StatusCode, TimestampsToReturn,
 };
+use packgate_engine::{Caller, Snapshot};
 use tokio::sync::Notify;
 
 use super::browse::View;
-use super::door::Peers;
 use super::instance::{Instance, MACHINES, Rights};
 use super::monitor::Monitor;
+use super::relay::Peers;
 use super::values::{Reading, stamped};
-use super::{actions, events, logins, past};
-use crate::auth::Role;
-use crate::control::{Caller, Via};
+use super::{actions, events, history_read, logins};
 use crate::history::History;
-use crate::machine::{Machine, Snapshot};
-use crate::plant::Plant;
+use crate::runtime::auth::Role;
+use crate::runtime::{Machine, Plant, Requester};
 
-pub struct Manager {
+pub(super) struct Manager {
     pub plant: Arc<Plant>,
     pub history: Option<History>,
     /// The types, and the NodeSets of the configuration.
@@ -55,22 +55,24 @@ impl Moment {
 
 impl Manager {
     fn is_operator(&self, context: &RequestContext) -> bool {
-        logins::role(&self.plant, &context.token) == Some(Role::Operator)
+        logins::role(&self.plant.config(), &context.token) == Some(Role::Operator)
     }
 
-    fn caller(&self, context: &RequestContext) -> Caller {
+    fn requester(&self, context: &RequestContext) -> Requester {
         let channel = context.session.read().secure_channel_id();
-        Caller {
-            via: Via::OpcUa,
+        let caller = Caller {
+            via: "opcua",
             user: logins::user(&context.token).map(str::to_owned),
             origin: self.peers.lock().get(&channel).map_or_else(|| "unknown".to_owned(), |peer| peer.ip().to_string()),
-            permitted: self.is_operator(context),
-        }
+        };
+        let token = context.token.clone();
+        Requester::by_login(caller, Instant::now(), move |config| logins::role(config, &token) == Some(Role::Operator))
     }
 
     fn with_view(&self, context: &RequestContext, action: impl FnOnce(View)) -> Result<(), StatusCode> {
         let core = self.managers.get_of_type::<CoreNodeManager>().ok_or(StatusCode::BadServerHalted)?;
-        let (base, types) = (core.address_space().read(), context.type_tree.read());
+        let base = core.address_space().read();
+        let types = context.type_tree.read();
         action(View { base: &base, stored: &self.stored, types: &types, plant: &self.plant });
         Ok(())
     }
@@ -162,7 +164,8 @@ impl NodeManager for Manager {
         timestamps: TimestampsToReturn,
         requests: &mut [&mut ReadNode],
     ) -> Result<(), StatusCode> {
-        let (mut moment, now) = (Moment::default(), DateTime::now());
+        let mut moment = Moment::default();
+        let now = DateTime::now();
         for request in requests {
             match self.attribute(context, request.node(), &mut moment) {
                 Ok(value) => request.set_result(stamped(value, timestamps, now)),
@@ -181,7 +184,7 @@ impl NodeManager for Manager {
     ) -> Result<(), StatusCode> {
         for request in requests {
             let status = match (Instance::find(&self.plant, request.node_id()), &self.history) {
-                (Some(node), Some(history)) => past::read(history, &node, details, timestamps, request).await,
+                (Some(node), Some(history)) => history_read::read(history, &node, details, timestamps, request).await,
                 (None, _) if !self.stored.node_exists(request.node_id()) => Err(StatusCode::BadNodeIdUnknown),
                 _ => Err(StatusCode::BadHistoryOperationUnsupported),
             };
@@ -201,12 +204,12 @@ impl NodeManager for Manager {
                 None => request.set_status(StatusCode::BadNodeIdUnknown),
             }
         }
-        actions::write(&self.plant, &self.caller(context), for_machines).await;
+        actions::write(&self.plant, &self.requester(context), for_machines).await;
         Ok(())
     }
 
     async fn call(&self, context: &RequestContext, requests: &mut [&mut MethodCall]) -> Result<(), StatusCode> {
-        actions::call(&self.plant, &self.caller(context), requests).await;
+        actions::call(&self.plant, &self.requester(context), requests).await;
         Ok(())
     }
 

@@ -2,14 +2,14 @@
 
 mod actions;
 mod browse;
-mod door;
 mod events;
+mod history_read;
 mod instance;
 mod logins;
 mod manager;
 mod model;
 mod monitor;
-mod past;
+mod relay;
 mod server;
 mod sessions;
 mod settings;
@@ -23,31 +23,71 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use anyhow::{Context as _, anyhow};
+use async_trait::async_trait;
 use opcua::crypto::X509Data;
 use opcua::server::node_manager::ServerContext;
+use packgate_engine::{Extensions, Spec};
 use tokio::net::TcpListener;
 use tokio::sync::Notify;
 
-use self::door::{Door, Peers};
 use self::manager::Manager;
 use self::monitor::Monitor;
+use self::relay::{Peers, Relay};
 use self::sessions::Sessions;
-use self::settings::Host;
-pub use self::settings::{Settings, check};
-use super::{Address, Context};
-use crate::certificates::Certificates;
+use self::settings::{Host, Settings};
+use super::Context;
+use crate::history::History;
+use crate::runtime::certificates::Certificates;
+use crate::runtime::{Address, Config, Location, Output};
+use crate::settings::{Problem, Section};
 
 const EVENT_QUEUE: usize = 10_000;
 
-pub async fn start(settings: &Settings, context: &Context) -> anyhow::Result<Address> {
-    let (plant, config) = (&context.plant, context.plant.config());
+pub(crate) struct OpcUaServer;
+
+#[async_trait]
+impl Output<History> for OpcUaServer {
+    fn name(&self) -> &'static str {
+        "opcua"
+    }
+
+    fn read_settings(&self, file: &mut Section, into: &mut Extensions) -> Result<(), Problem> {
+        file.take_into::<Settings>(self.name(), into)
+    }
+
+    fn check(&self, config: &Config, warnings: &mut Vec<Problem>) -> Result<(), Problem> {
+        config.sections.get::<Settings>().map_or(Ok(()), |settings| settings.check(config, warnings))
+    }
+
+    fn is_on(&self, config: &Config) -> bool {
+        config.sections.get::<Settings>().is_some()
+    }
+
+    async fn start(&self, context: &Context) -> anyhow::Result<Vec<Address>> {
+        match context.plant.config().sections.get() {
+            Some(settings) => Ok(vec![start(settings, context).await?]),
+            None => Ok(Vec::new()),
+        }
+    }
+
+    fn locate<'a>(&self, config: &Config, spec: &'a Spec) -> Option<Location<'a>> {
+        let is_on = self.is_on(config);
+        let node_id = move |tag| is_on.then(|| format!("nsu=urn:packgate;s={}.{}", spec.name, spec.point(tag).name));
+        Some(Location { machine: None, tag_field: "node_id", tag: Box::new(move |tag| node_id(tag).into()) })
+    }
+}
+
+async fn start(settings: &Settings, context: &Context) -> anyhow::Result<Address> {
+    let plant = &context.plant;
+    let config = context.plant.config();
     let listener = context.listen("opcua", "opcua.listen", settings.listen, settings.max_connections).await?;
     let bound = listener.local_addr()?;
     let (host, port) = advertised(settings, bound);
 
     let certificates = Certificates::new(&config.certificate_dir());
     let names: Vec<_> = [&host].into_iter().chain(&settings.hostnames).map(|host| host.0.clone()).collect();
-    let (store, nodesets) = (certificates.clone(), settings.nodeset_paths(&config));
+    let store = certificates.clone();
+    let nodesets = settings.nodeset_paths(&config);
     let (application_uri, stored) = tokio::task::spawn_blocking(move || {
         let uri = store.prepare(&names).context("the OPC UA certificate")?;
         let stored = model::load(&uri, &nodesets)?;
@@ -55,9 +95,13 @@ pub async fn start(settings: &Settings, context: &Context) -> anyhow::Result<Add
     })
     .await??;
 
-    let (peers, started) = (Peers::default(), Arc::new(Notify::new()));
+    let peers = Peers::default();
+    let started = Arc::new(Notify::new());
     let manager = {
-        let (plant, history, peers, started) = (plant.clone(), context.history.clone(), peers.clone(), started.clone());
+        let plant = plant.clone();
+        let history = context.history.clone();
+        let peers = peers.clone();
+        let started = started.clone();
         move |server: ServerContext| {
             let monitor = Arc::new(Monitor::new(plant.clone(), Sessions::new(server.subscriptions)));
             Manager { plant, history, stored, managers: server.node_managers, monitor, peers, started }
@@ -71,7 +115,7 @@ pub async fn start(settings: &Settings, context: &Context) -> anyhow::Result<Add
     let monitor = handle.node_managers().get_of_type::<Manager>().context("no node manager")?.monitor.clone();
 
     let inner = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await.context("OPC UA needs a port on 127.0.0.1")?;
-    let door = Door {
+    let relay = Relay {
         inner: inner.local_addr()?,
         certificates,
         trust_command: trust_command(&config.path),
@@ -88,7 +132,7 @@ pub async fn start(settings: &Settings, context: &Context) -> anyhow::Result<Add
             // By now the library has noted its own port, which is not the one to advertise.
             started.notified().await;
             handle.info().port.store(port, Ordering::Relaxed);
-            door.serve(listener).await;
+            relay.serve(listener).await;
         };
         tokio::select! {
             biased;

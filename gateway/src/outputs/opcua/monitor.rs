@@ -7,6 +7,7 @@ use std::time::Duration;
 use chrono::TimeDelta;
 use opcua::server::{MonitoredItemHandle, Subscription};
 use opcua::types::{DataValue, DateTime, MonitoringMode, NodeId, StatusCode, Variant};
+use packgate_engine::Snapshot;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, sleep_until};
@@ -14,8 +15,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 use super::instance::{self, Instance};
 use super::sessions::Sessions;
 use super::values::Reading;
-use crate::machine::{Machine, Snapshot};
-use crate::plant::Plant;
+use crate::runtime::{Machine, Plant};
 
 /// The least time between two looks at one machine's items.
 const REST: Duration = Duration::from_millis(10);
@@ -51,7 +51,7 @@ struct Feed {
     wake: Notify,
 }
 
-pub struct Monitor {
+pub(super) struct Monitor {
     plant: Arc<Plant>,
     pub sessions: Sessions,
     /// By machine name.
@@ -61,15 +61,17 @@ pub struct Monitor {
 }
 
 impl Monitor {
-    pub fn new(plant: Arc<Plant>, sessions: Sessions) -> Self {
+    pub(super) fn new(plant: Arc<Plant>, sessions: Sessions) -> Self {
         Self { plant, sessions, feeds: Mutex::default(), listeners: Mutex::default() }
     }
 
     /// Starts feeding an item, and returns its first value.
-    pub fn add(self: &Arc<Self>, handle: MonitoredItemHandle, node: Instance, interval_ms: f64) -> DataValue {
+    pub(super) fn add(self: &Arc<Self>, handle: MonitoredItemHandle, node: Instance, interval_ms: f64) -> DataValue {
         let name = node.machine.spec.name.clone();
         let reading = node.read(&node.machine.snapshot());
-        let (id, last, sampled) = (node.id(), reading.value.clone(), Instant::now());
+        let id = node.id();
+        let last = reading.value.clone();
+        let sampled = Instant::now();
         let mut item =
             Item { id, node: Some(node), last, last_was_null: false, stamp: reading.time, sampled, held: false };
         let first = item.record(reading, interval_ms, TimeDelta::zero());
@@ -85,12 +87,12 @@ impl Monitor {
         first
     }
 
-    pub fn add_listener(&self, handle: MonitoredItemHandle, machine: Option<String>) {
+    pub(super) fn add_listener(&self, handle: MonitoredItemHandle, machine: Option<String>) {
         self.listeners.lock().insert(key(handle), machine);
     }
 
     /// The subscription and item ids of those who want a machine's events.
-    pub fn listeners(&self, machine: &str) -> Vec<Key> {
+    pub(super) fn listeners(&self, machine: &str) -> Vec<Key> {
         let listeners = self.listeners.lock();
         listeners
             .iter()
@@ -100,13 +102,13 @@ impl Monitor {
     }
 
     /// Takes another look at a node's items, after a client has changed one.
-    pub fn wake(&self, id: &NodeId) {
+    pub(super) fn wake(&self, id: &NodeId) {
         if let Some(feed) = self.feed(id) {
             feed.wake.notify_one();
         }
     }
 
-    pub fn remove(&self, id: &NodeId, handle: MonitoredItemHandle) {
+    pub(super) fn remove(&self, id: &NodeId, handle: MonitoredItemHandle) {
         self.listeners.lock().remove(&key(handle));
         if let Some(feed) = self.feed(id) {
             feed.items.lock().remove(&key(handle));
@@ -119,7 +121,7 @@ impl Monitor {
     }
 
     /// Drops the items of subscriptions that have timed out, of which the library says nothing.
-    pub async fn sweep(&self) {
+    pub(super) async fn sweep(&self) {
         let mut missing_before = HashSet::new();
         loop {
             sleep(SWEEP).await;
@@ -183,7 +185,8 @@ impl Monitor {
     /// Hands every change to the library, and returns when one that has to wait is due.
     /// If the machine has been `quiet`, only its times have moved on, so its tags need no look.
     fn sample(&self, feed: &Feed, current: Option<(&Arc<Machine>, &Snapshot)>, quiet: bool) -> Option<Instant> {
-        let (now, clock) = (Instant::now(), DateTime::now());
+        let now = Instant::now();
+        let clock = DateTime::now();
         let mut items = feed.items.lock();
         let mut changes: BTreeMap<u32, Vec<_>> = BTreeMap::new();
         for (&(subscription, id), item) in items.iter_mut() {

@@ -10,12 +10,12 @@ use opcua::server::{
 };
 use opcua::types::{BuildInfo, MessageSecurityMode};
 
-use super::door::{HANDSHAKE, MAX_FRAME, POLICIES};
+use super::relay::{HANDSHAKE, MAX_FRAME, POLICIES};
 use super::sessions::PUBLISH_REQUESTS;
 use super::settings::Settings;
 use super::structures;
-use crate::certificates::Certificates;
-use crate::config::Interval;
+use crate::runtime::certificates::Certificates;
+use crate::settings::Interval;
 
 const PRODUCT_URI: &str = "urn:packgate:gateway";
 /// The library can drop a connection whenever a token is renewed, so renewals should be rare.
@@ -57,7 +57,7 @@ fn limits(max_connections: usize) -> Limits {
 }
 
 /// A server with the base namespace and nothing else. `host` is the advertised one, as it stands in a URL.
-pub fn builder(
+pub(super) fn builder(
     settings: &Settings,
     certificates: &Certificates,
     application_uri: &str,

@@ -10,14 +10,14 @@ use parking_lot::{Mutex, RwLock};
 
 /// The Publish requests that may wait for each subscription. It is no more than clients commonly send at once, so that
 /// those of a client that has reconnected push out the ones that its broken connection left behind.
-pub const PUBLISH_REQUESTS: usize = 5;
+pub(super) const PUBLISH_REQUESTS: usize = 5;
 
 struct Known {
     session: Weak<dyn Any + Send + Sync>,
     channel: u32,
 }
 
-pub struct Sessions {
+pub(super) struct Sessions {
     cache: Arc<SubscriptionCache>,
     /// Every activated session. The library keeps one for as long as it has subscriptions, even after its timeout.
     known: RwLock<HashMap<u32, Known>>,
@@ -26,13 +26,14 @@ pub struct Sessions {
 }
 
 impl Sessions {
-    pub fn new(cache: Arc<SubscriptionCache>) -> Self {
+    pub(super) fn new(cache: Arc<SubscriptionCache>) -> Self {
         Self { cache, known: RwLock::default(), homes: Mutex::default() }
     }
 
     /// Notes a session, and whether it has come back on another connection.
-    pub fn note(&self, context: &RequestContext) {
-        let (session, channel) = (Arc::downgrade(&context.session), context.session.read().secure_channel_id());
+    pub(super) fn note(&self, context: &RequestContext) {
+        let session = Arc::downgrade(&context.session);
+        let channel = context.session.read().secure_channel_id();
         let before = self.known.write().insert(context.session_id, Known { session, channel });
         if before.is_some_and(|before| before.channel != channel) {
             self.repeat_values(context.session_id);
@@ -64,7 +65,7 @@ impl Sessions {
     }
 
     /// Runs `action` on a subscription, unless it is gone or just being transferred.
-    pub fn with_subscription(&self, id: u32, action: impl FnOnce(&mut Subscription)) {
+    pub(super) fn with_subscription(&self, id: u32, action: impl FnOnce(&mut Subscription)) {
         let holder = |session: u32| self.cache.get_session_subscriptions(session).filter(|all| all.lock().contains(id));
         let home = self.homes.lock().get(&id).copied();
         let found = home.and_then(holder).or_else(|| {
@@ -80,7 +81,7 @@ impl Sessions {
     }
 
     /// Forgets sessions that have ended, and returns the subscriptions that live on.
-    pub fn living_subscriptions(&self) -> HashSet<u32> {
+    pub(super) fn living_subscriptions(&self) -> HashSet<u32> {
         self.known.write().retain(|_, known| known.session.strong_count() > 0);
         let mut living = HashSet::new();
         for all in self.ids().into_iter().filter_map(|session| self.cache.get_session_subscriptions(session)) {

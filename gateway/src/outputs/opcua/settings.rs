@@ -6,11 +6,12 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
-use crate::config::{Config, Interval, Listen, Problem, default_max_connections};
+use crate::runtime::Config;
+use crate::settings::{Interval, Listen, Problem, default_max_connections};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Settings {
+pub(super) struct Settings {
     #[serde(default = "default_listen")]
     pub listen: Listen,
     /// The address at which clients reach the server, if it is not the one it listens on.
@@ -41,7 +42,7 @@ fn default_listen() -> Listen {
 /// A host name or an IP address.
 #[derive(Debug, Clone, PartialEq, Eq, Deserialize)]
 #[serde(try_from = "String")]
-pub struct Host(pub String);
+pub(super) struct Host(pub String);
 
 impl TryFrom<String> for Host {
     type Error = String;
@@ -58,7 +59,7 @@ impl TryFrom<String> for Host {
 
 impl Host {
     /// As it stands in a URL.
-    pub fn in_url(&self) -> String {
+    pub(super) fn in_url(&self) -> String {
         if self.0.contains(':') { format!("[{}]", self.0) } else { self.0.clone() }
     }
 }
@@ -66,7 +67,7 @@ impl Host {
 /// `host`, `host:port` or `opc.tcp://host:port`.
 #[derive(Debug, Clone, PartialEq, Eq, Deserialize)]
 #[serde(try_from = "String")]
-pub struct Advertised {
+pub(super) struct Advertised {
     pub host: Host,
     pub port: Option<u16>,
 }
@@ -85,32 +86,33 @@ impl TryFrom<String> for Advertised {
 }
 
 impl Settings {
-    pub fn idle_timeout(&self) -> Duration {
+    pub(super) fn idle_timeout(&self) -> Duration {
         Interval::or(self.idle_timeout, Duration::from_mins(5))
     }
 
-    pub fn nodeset_paths(&self, config: &Config) -> Vec<PathBuf> {
+    pub(super) fn nodeset_paths(&self, config: &Config) -> Vec<PathBuf> {
         self.nodesets.iter().map(|path| config.resolve(path)).collect()
     }
-}
 
-pub fn check(config: &Config, warnings: &mut Vec<Problem>) -> Result<(), Problem> {
-    let Some(settings) = &config.opcua else { return Ok(()) };
-    let problem = |key, message: &str| Problem::at(&["opcua", key], message);
-    if settings.max_connections == 0 {
-        return Err(problem("max_connections", "`max_connections` must be at least 1"));
+    pub(super) fn check(&self, config: &Config, warnings: &mut Vec<Problem>) -> Result<(), Problem> {
+        let problem = |key, message: &str| Problem::at(&["opcua", key], message);
+        if self.max_connections == 0 {
+            return Err(problem("max_connections", "`max_connections` must be at least 1"));
+        }
+        if !self.nodesets.is_empty() {
+            let loaded = super::model::load("urn:packgate:check", &self.nodeset_paths(config));
+            loaded.map_err(|error| problem("nodesets", &format!("{error:#}")))?;
+        }
+        if config.users.is_empty() && !self.allow_insecure && !self.allow_anonymous {
+            warnings
+                .push(Problem::at(&["opcua"], "no OPC UA client can log in: add a [[user]], or set `allow_anonymous`"));
+        }
+        if self.allow_insecure && !self.listen.0.ip().is_loopback() {
+            warnings
+                .push(problem("allow_insecure", "anybody who reaches this port can read every machine, unencrypted"));
+        }
+        Ok(())
     }
-    if !settings.nodesets.is_empty() {
-        let loaded = super::model::load("urn:packgate:check", &settings.nodeset_paths(config));
-        loaded.map_err(|error| problem("nodesets", &format!("{error:#}")))?;
-    }
-    if config.users.is_empty() && !settings.allow_insecure && !settings.allow_anonymous {
-        warnings.push(Problem::at(&["opcua"], "no OPC UA client can log in: add a [[user]], or set `allow_anonymous`"));
-    }
-    if settings.allow_insecure && !settings.listen.0.ip().is_loopback() {
-        warnings.push(problem("allow_insecure", "anybody who reaches this port can read every machine, unencrypted"));
-    }
-    Ok(())
 }
 
 #[cfg(test)]

@@ -11,7 +11,7 @@ use super::model::Namespace;
 
 /// PackMLCountDataType.
 #[derive(Debug, Clone, PartialEq, Default, BinaryEncodable, BinaryDecodable, XmlEncodable, XmlType, UaNullable)]
-pub struct Count {
+pub(super) struct Count {
     pub id: i32,
     pub name: UAString,
     pub unit: EUInformation,
@@ -21,7 +21,7 @@ pub struct Count {
 
 /// PackMLAlarmDataType.
 #[derive(Debug, Clone, PartialEq, Default, BinaryEncodable, BinaryDecodable, XmlEncodable, XmlType, UaNullable)]
-pub struct Alarm {
+pub(super) struct Alarm {
     pub id: i32,
     pub value: i32,
     pub message: UAString,
@@ -33,7 +33,7 @@ pub struct Alarm {
 
 /// PackMLDescriptorDataType.
 #[derive(Debug, Clone, PartialEq, Default, BinaryEncodable, BinaryDecodable, XmlEncodable, XmlType, UaNullable)]
-pub struct Descriptor {
+pub(super) struct Descriptor {
     pub id: i32,
     pub name: UAString,
     pub unit: EUInformation,
@@ -42,21 +42,21 @@ pub struct Descriptor {
 
 /// PackMLIngredientsDataType.
 #[derive(Debug, Clone, PartialEq, Default, BinaryEncodable, BinaryDecodable, XmlEncodable, XmlType, UaNullable)]
-pub struct Ingredient {
+pub(super) struct Ingredient {
     pub ingredient_id: i32,
     pub parameter: Option<Vec<Descriptor>>,
 }
 
 /// PackMLProductDataType.
 #[derive(Debug, Clone, PartialEq, Default, BinaryEncodable, BinaryDecodable, XmlEncodable, XmlType, UaNullable)]
-pub struct Product {
+pub(super) struct Product {
     pub product_id: i32,
     pub process_variables: Option<Vec<Descriptor>>,
     pub ingredients: Option<Vec<Ingredient>>,
 }
 
 /// Decodes the structures in a client's request.
-pub struct Loader;
+pub(super) struct Loader;
 
 macro_rules! identify {
     ($($name:ident: data type $data_type:literal, binary $binary:literal, xml $xml:literal;)*) => {

@@ -46,7 +46,7 @@ const UNITS: &[(&str, &str, &[&str])] = &[
 ];
 
 /// The unit that `text` names. One that is not in the table keeps its text and has the id -1, "not available".
-pub fn information(text: &str) -> EUInformation {
+pub(super) fn information(text: &str) -> EUInformation {
     let known = UNITS.iter().find(|(.., spellings)| spellings.contains(&text.trim()));
     EUInformation {
         namespace_uri: "http://www.opcfoundation.org/UA/units/un/cefact".into(),

@@ -6,6 +6,7 @@ use opcua::types::{
     Array, DataValue, DateTime, DynEncodable, ExtensionObject, LocalizedText, NodeId, Range, StatusCode,
     TimestampsToReturn, Variant, VariantScalarTypeId,
 };
+use packgate_engine::Snapshot;
 use packgate_mappings::{Bad, Sample, Status, WsState};
 use packgate_protocols::packml::{self, AlarmManager, State, TimeManager, Timer, UnitMode, wrap_count};
 use packgate_protocols::{Category, Value};
@@ -13,12 +14,11 @@ use packgate_protocols::{Category, Value};
 use super::instance::{Instance, is_speed};
 use super::model::template::Content;
 use super::{structures, units};
-use crate::machine::Snapshot;
 
 /// Where a variable of `model/machine.nodes` gets its value.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Deserialize)]
 #[rustfmt::skip]
-pub enum Source {
+pub(super) enum ValueSource {
     // The nameplate.
     #[serde(rename = "WSMachineProfile")] Profile,
     #[serde(rename = "WSVersion")] Version,
@@ -41,27 +41,27 @@ pub enum Source {
 }
 
 /// A value or a bad status, with its source timestamp.
-pub struct Reading {
+pub(super) struct Reading {
     pub value: Result<Variant, StatusCode>,
     pub time: DateTime,
 }
 
 impl Reading {
-    pub fn into_data_value(self) -> DataValue {
+    pub(super) fn into_data_value(self) -> DataValue {
         let status = Some(self.value.as_ref().err().copied().unwrap_or(StatusCode::Good));
         DataValue { value: self.value.ok(), status, source_timestamp: Some(self.time), ..DataValue::null() }
     }
 }
 
 /// Leaves the timestamps that the client asked for.
-pub fn stamped(mut value: DataValue, wanted: TimestampsToReturn, server: DateTime) -> DataValue {
+pub(super) fn stamped(mut value: DataValue, wanted: TimestampsToReturn, server: DateTime) -> DataValue {
     use TimestampsToReturn::{Both, Server, Source};
     value.source_timestamp = value.source_timestamp.filter(|_| matches!(wanted, Source | Both));
     value.server_timestamp = matches!(wanted, Server | Both).then_some(server);
     value
 }
 
-pub fn status(bad: Bad) -> StatusCode {
+pub(super) fn status(bad: Bad) -> StatusCode {
     match bad {
         Bad::Waiting => StatusCode::BadWaitingForInitialData,
         Bad::Absent => StatusCode::BadNotSupported,
@@ -73,7 +73,7 @@ pub fn status(bad: Bad) -> StatusCode {
     }
 }
 
-pub fn timestamp(time: SystemTime) -> DateTime {
+pub(super) fn timestamp(time: SystemTime) -> DateTime {
     chrono::DateTime::<chrono::Utc>::from(time).into()
 }
 
@@ -108,7 +108,8 @@ fn alarms(list: &[packml::Alarm]) -> Vec<ExtensionObject> {
 fn count(name: &str, own: Sample<u32>, total: Option<f64>) -> Found {
     let both = own.and_then(|own| Ok((*own, total.ok_or(Bad::Waiting)?)));
     sampled(&both, |&(own, total)| {
-        let (count, acc_count) = (wrap_count(own.into()), wrap_count(total as u64));
+        let count = wrap_count(own.into());
+        let acc_count = wrap_count(total as u64);
         vec![structure(structures::Count { id: 0, name: name.into(), unit: units::information("1"), count, acc_count })]
     })
 }
@@ -144,7 +145,7 @@ fn ws_state_named(name: &str) -> Option<WsState> {
 }
 
 impl Instance {
-    pub fn read(&self, snapshot: &Snapshot) -> Reading {
+    pub(super) fn read(&self, snapshot: &Snapshot) -> Reading {
         let (value, time) = match &self.part.content {
             Content::Live(source) => self.live(*source, snapshot),
             Content::Fixed(value) => (Ok(value.clone()), snapshot.time),
@@ -155,13 +156,13 @@ impl Instance {
     }
 
     /// A tag's value in the data type of this variable.
-    pub fn convert(&self, value: &Value) -> Result<Variant, StatusCode> {
+    pub(super) fn convert(&self, value: &Value) -> Result<Variant, StatusCode> {
         let fitting = |variant: Option<Variant>| variant.ok_or(StatusCode::BadOutOfRange);
         match (self.part.source(), value) {
-            (Some(Source::Mode | Source::Program), Value::Unsigned(n)) => {
+            (Some(ValueSource::Mode | ValueSource::Program), Value::Unsigned(n)) => {
                 fitting(i32::try_from(*n).ok().map(Into::into))
             }
-            (Some(Source::Code), Value::Signed(n)) => fitting(u32::try_from(*n).ok().map(Into::into)),
+            (Some(ValueSource::Code), Value::Signed(n)) => fitting(u32::try_from(*n).ok().map(Into::into)),
             (_, Value::Unsigned(number)) => Ok((*number).into()),
             (_, Value::Signed(number)) => Ok((*number).into()),
             (_, Value::Real(number)) => Ok((*number).into()),
@@ -169,9 +170,11 @@ impl Instance {
         }
     }
 
-    fn live(&self, source: Source, snapshot: &Snapshot) -> Found {
-        use Source as S;
-        let (spec, status, times) = (&self.machine.spec, &snapshot.status, &snapshot.times.packml);
+    fn live(&self, source: ValueSource, snapshot: &Snapshot) -> Found {
+        use ValueSource as S;
+        let spec = &self.machine.spec;
+        let status = &snapshot.status;
+        let times = &snapshot.times.packml;
         let identity = &spec.description.identity;
         let known = |value: Variant| (Ok(value), snapshot.time);
         let text = |text: &Option<String>| known(text.as_deref().unwrap_or_default().into());
@@ -237,12 +240,14 @@ impl Instance {
         }
     }
 
-    fn data_point(&self, source: Source, snapshot: &Snapshot) -> Found {
-        let (spec, tag) = (&self.machine.spec, self.tag.expect("only a data point's template has this source"));
-        let (point, sample) = (spec.point(tag), &snapshot.tags[tag]);
+    fn data_point(&self, source: ValueSource, snapshot: &Snapshot) -> Found {
+        let spec = &self.machine.spec;
+        let tag = self.tag.expect("only a data point's template has this source");
+        let point = spec.point(tag);
+        let sample = &snapshot.tags[tag];
         let value = match source {
-            Source::Number => return (Ok(point.number.0.into()), snapshot.time),
-            Source::EngineeringUnits => {
+            ValueSource::Number => return (Ok(point.number.0.into()), snapshot.time),
+            ValueSource::EngineeringUnits => {
                 // Only the description knows what a consumption or a vendor's counter is measured in.
                 let counts_items = point.category == Category::Counters
                     && point.name.starts_with("WS_")
@@ -258,7 +263,7 @@ impl Instance {
                 return (Ok(structure(unit).into()), snapshot.time);
             }
             _ if !point.access.readable() => Err(StatusCode::BadNotReadable),
-            Source::Message => {
+            ValueSource::Message => {
                 sampled(&sample.integer(), |code| LocalizedText::from(spec.text(tag, *code).unwrap_or_default())).0
             }
             _ => sample.value.as_ref().map_err(|bad| status(*bad)).and_then(|value| self.convert(value)),
@@ -291,7 +296,7 @@ impl Instance {
         (found, now.state.time)
     }
 
-    fn order(&self, source: Source, snapshot: &Snapshot) -> Found {
+    fn order(&self, source: ValueSource, snapshot: &Snapshot) -> Found {
         let order = match self.part.owner {
             "Requested" => &snapshot.orders.requested,
             "Previous" => &snapshot.orders.previous,
@@ -299,15 +304,15 @@ impl Instance {
             _ => return (Err(status(Bad::Down)), snapshot.since),
         };
         let value = order.as_ref().and_then(|order| match source {
-            Source::OrderId => Some(order.id.as_str().into()),
-            Source::OrderStatus => Some(order.status.name().into()),
-            Source::Product => order.product.map(Into::into),
-            Source::Recipe => order.recipe.as_deref().map(Into::into),
-            Source::Target => order.target.map(Into::into),
-            Source::Produced => order.counts.processed.map(Into::into),
-            Source::Good => order.good().map(Into::into),
-            Source::Rejected => order.counts.rejects().map(|(rejects, _)| rejects.into()),
-            Source::Start => order.start.map(|time| timestamp(time).into()),
+            ValueSource::OrderId => Some(order.id.as_str().into()),
+            ValueSource::OrderStatus => Some(order.status.name().into()),
+            ValueSource::Product => order.product.map(Into::into),
+            ValueSource::Recipe => order.recipe.as_deref().map(Into::into),
+            ValueSource::Target => order.target.map(Into::into),
+            ValueSource::Produced => order.counts.processed.map(Into::into),
+            ValueSource::Good => order.good().map(Into::into),
+            ValueSource::Rejected => order.counts.rejects().map(|(rejects, _)| rejects.into()),
+            ValueSource::Start => order.start.map(|time| timestamp(time).into()),
             _ => order.end.map(|time| timestamp(time).into()),
         });
         (value.ok_or(StatusCode::BadNoData), snapshot.time)

@@ -3,20 +3,22 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
+use packgate_engine::{Engine, Memory, Spec};
 use packgate_protocols::Access;
 use packgate_protocols::description::{Connection, DataPoint, Description, to_xml};
 
 use super::Settings;
-use crate::config::{AllowList, Config};
-use crate::machine::{Events, Machine, Memory, Spec};
+use crate::runtime::{Config, clock};
+use crate::settings::AllowList;
 
 /// Leaves out what the server would never answer, and shows as writable only what it would take.
-pub fn export(config: &Config, spec: &Arc<Spec>) -> String {
-    let server = spec.ws_server.as_ref();
-    let read_only = config.read_only || spec.control.read_only;
+pub(crate) fn export(config: &Config, spec: &Arc<Spec>) -> String {
+    let server = Settings::of(spec);
+    let read_only = config.is_read_only(spec);
     let takes_writes = server.is_some_and(|it| it.write_from != AllowList::default()) && !read_only;
     // Before first contact, just those tags are absent that are neither read nor derived.
-    let unread = Machine::new(spec.clone(), Events::default(), Memory::default()).snapshot();
+    let engine = Engine::new(spec.clone(), Memory::default(), clock::read());
+    let unread = engine.snapshot();
     let presented = |(tag, point): (usize, &DataPoint)| {
         let access = match (!unread.tags[tag].is_absent(), takes_writes && spec.control.writable.contains(&tag)) {
             (true, true) => Access::RW,

@@ -2,27 +2,31 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Instant;
 
+use packgate_engine::{Action, Given, Outcome, Snapshot, Spec, Verdict};
 use packgate_mappings::Bad;
 use packgate_protocols::ws::{Handler, Read, Reply, Request, Status};
 use packgate_protocols::{DataType, TagNumber, Value};
 
-use crate::config::Protocol;
-use crate::control::{self, Action, Caller, Given, Outcome, Verdict, Via};
-use crate::machine::{Machine, Snapshot, Spec};
-use crate::plant::Plant;
+use super::Settings;
+use crate::runtime::{Machine, Plant, Requester, control};
 
 /// WS has no status for "no value just now". This is the only one that invites asking again.
 const NOT_NOW: Status = Status::Overloaded;
 
 /// The machine is looked up for each request, since a reload may replace it.
-pub struct Presented {
+pub(super) struct Presented {
     pub plant: Arc<Plant>,
     pub name: String,
 }
 
 impl Handler for Presented {
     async fn answer(&self, peer: SocketAddr, request: Request) -> Option<Reply> {
+        self.answer_since(peer, request, Instant::now()).await
+    }
+
+    async fn answer_since(&self, peer: SocketAddr, request: Request, arrived: Instant) -> Option<Reply> {
         let machine = self.plant.machines().get(&self.name)?.clone();
         let (number, value) = match request {
             Request::Noop => return Some(Reply::Alive),
@@ -32,15 +36,19 @@ impl Handler for Presented {
             Request::WriteValue(number, bits) => (number, Given::Bits(bits)),
             Request::WriteText(number, text) => (number, Given::Text(text)),
         };
-        let caller = Caller::by_address(Via::Ws, peer.ip(), &machine.spec.ws_server.as_ref()?.write_from);
-        Some(match self.write(&machine, caller, number, value).await.outcome {
+        let name = self.name.clone();
+        let requester = Requester::by_address("ws", peer.ip(), arrived, move |config| {
+            let settings = config.find_machine(&name).and_then(|spec| Settings::of(spec));
+            settings.is_some_and(|settings| settings.write_from.allows(peer.ip()))
+        });
+        Some(match self.write(&machine, requester, number, value).await.outcome {
             Outcome::Done => Reply::Written,
             Outcome::NotAllowed | Outcome::NotSupported | Outcome::WrongState => {
                 Reply::Refused(Status::AccessNotAllowed)
             }
             Outcome::OutOfRange => Reply::Refused(Status::ImplausibleArgument),
             Outcome::Refused => Reply::Refused(Status::WriteFailed),
-            Outcome::MachineDown | Outcome::TimedOut => Reply::Refused(NOT_NOW),
+            Outcome::MachineDown | Outcome::TimedOut | Outcome::Busy => Reply::Refused(NOT_NOW),
             // Every status says that it worked or that it did not, so the client loses its reply as we lost ours.
             Outcome::Unknown | Outcome::InProgress => return None,
         })
@@ -48,12 +56,12 @@ impl Handler for Presented {
 }
 
 impl Presented {
-    async fn write(&self, machine: &Arc<Machine>, caller: Caller, number: TagNumber, value: Given) -> Verdict {
+    async fn write(&self, machine: &Arc<Machine>, requester: Requester, number: TagNumber, value: Given) -> Verdict {
         let Some(tag) = machine.spec.index.number(number) else {
             let verdict = Verdict::new(Outcome::OutOfRange, "there is no such tag");
-            return control::refuse(&self.plant, machine, caller, format!("write tag {number}"), verdict);
+            return control::refuse(&self.plant, machine, requester, format!("write tag {number}"), verdict);
         };
-        control::submit(&self.plant, machine, caller, Action::Write { tag, value }).finished().await
+        control::submit(&self.plant, machine, requester, Action::Write { tag, value }).finished().await
     }
 }
 
@@ -85,7 +93,7 @@ fn bits(spec: &Spec, snapshot: &Snapshot, number: TagNumber) -> Result<u32, Stat
     match snapshot.tags[readable(spec, number, false)?].value.as_ref().map(Value::bits) {
         Ok(bits) => bits.ok_or(Status::ImplausibleArgument),
         // The PDA system gets what it would get from the machine itself, and may know better what it means.
-        Err(Bad::Implausible(bits)) if spec.protocol == Protocol::Ws => Ok(*bits),
+        Err(Bad::Implausible(bits)) if spec.protocol.sends_data_points => Ok(*bits),
         Err(bad) => Err(status(*bad)),
     }
 }

@@ -7,21 +7,26 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use async_trait::async_trait;
+use packgate_engine::{Extensions, Spec};
 use packgate_protocols::ws;
 use serde::Deserialize;
+use tokio::sync::Mutex;
 use tokio::task::JoinHandle;
 
-pub use self::export::export;
+pub(crate) use self::export::export;
 use self::handler::Presented;
-use super::{Address, Context};
-use crate::config::{AllowList, Config, Interval, Listen, Problem, default_max_connections};
+use super::Context;
+use crate::history::History;
+use crate::runtime::{Address, Config, Output};
+use crate::settings::{AllowList, Interval, Listen, MachineKeys, Problem, default_max_connections};
 
 const IDLE_TIMEOUT: Duration = Duration::from_mins(5);
 
 /// A machine's `ws_server`.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Settings {
+pub(crate) struct Settings {
     listen: Listen,
     #[serde(default)]
     write_from: AllowList,
@@ -41,16 +46,50 @@ struct Port {
 }
 
 impl Settings {
+    fn of(spec: &Spec) -> Option<&Self> {
+        spec.extensions.get()
+    }
+
     fn port(&self) -> Port {
         let idle_timeout = Interval::or(self.idle_timeout, IDLE_TIMEOUT);
         Port { listen: self.listen, max_connections: self.max_connections, idle_timeout }
     }
 }
 
-pub fn check(config: &Config) -> Result<(), Problem> {
+#[derive(Default)]
+pub(crate) struct WsServers(Mutex<Servers>);
+
+#[async_trait]
+impl Output<History> for WsServers {
+    fn name(&self) -> &'static str {
+        "ws_server"
+    }
+
+    fn read_machine_settings(&self, machine: &mut MachineKeys, into: &mut Extensions) -> Result<(), Problem> {
+        machine.section.take_into::<Settings>(self.name(), into)
+    }
+
+    fn check(&self, config: &Config, _: &mut Vec<Problem>) -> Result<(), Problem> {
+        check(config)
+    }
+
+    fn is_on(&self, config: &Config) -> bool {
+        config.machines.iter().any(|spec| Settings::of(spec).is_some())
+    }
+
+    async fn start(&self, context: &Context) -> anyhow::Result<Vec<Address>> {
+        self.reload(context).await
+    }
+
+    async fn reload(&self, context: &Context) -> anyhow::Result<Vec<Address>> {
+        self.0.lock().await.sync(context).await
+    }
+}
+
+fn check(config: &Config) -> Result<(), Problem> {
     let mut taken = HashMap::new();
     for (position, spec) in config.machines.iter().enumerate() {
-        let Some(Settings { listen: Listen(address), .. }) = spec.ws_server else { continue };
+        let Some(&Settings { listen: Listen(address), .. }) = Settings::of(spec) else { continue };
         if let Some(other) = taken.insert(address, &spec.name).filter(|_| address.port() != 0) {
             let message = format!("{other:?} listens on {address} too; WS has no unit id, so each needs its own port");
             return Err(Problem::at(&["ws_server", "listen"], message).of_machine(position, &spec.name));
@@ -61,14 +100,14 @@ pub fn check(config: &Config) -> Result<(), Problem> {
 
 /// The running listeners, by the name of their machine.
 #[derive(Default)]
-pub struct Servers(HashMap<String, (Port, JoinHandle<()>)>);
+struct Servers(HashMap<String, (Port, JoinHandle<()>)>);
 
 impl Servers {
     /// Brings the listeners in line with the plant's machines: at the start, and after each reload. Returns the
     /// addresses of the new ones. A listener whose port stays keeps its clients, even if its machine is replaced.
-    pub async fn sync(&mut self, context: &Context) -> anyhow::Result<Vec<Address>> {
+    async fn sync(&mut self, context: &Context) -> anyhow::Result<Vec<Address>> {
         let machines = context.plant.machines();
-        let wanted = |name: &str| machines.get(name)?.spec.ws_server.as_ref().map(Settings::port);
+        let wanted = |name: &str| Settings::of(&machines.get(name)?.spec).map(Settings::port);
         // Old ports close first, since another machine may be taking one over.
         let ending: Vec<_> = self.0.extract_if(|name, (port, _)| wanted(name) != Some(*port)).collect();
         for (_, (_, task)) in ending {

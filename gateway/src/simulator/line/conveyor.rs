@@ -13,7 +13,7 @@ const TRANSIT_STEPS: usize = 50;
 
 /// One direction of a conveyor: of bottles towards their consumer, or of places towards their supplier.
 #[derive(Debug)]
-pub struct Flow {
+pub(super) struct Flow {
     travelling: VecDeque<(u32, Option<Cause>)>,
     /// What has arrived and can be used.
     pub ready: u32,
@@ -28,7 +28,7 @@ impl Flow {
     }
 
     /// Moves on by one step: `count` sets off, with the reason why it is not more.
-    pub fn send(&mut self, count: u32, shortfall: Option<Cause>) {
+    pub(super) fn send(&mut self, count: u32, shortfall: Option<Cause>) {
         self.travelling.push_back((count, shortfall));
         if let Some((count, shortfall)) = self.travelling.pop_front() {
             self.ready += count;
@@ -37,20 +37,20 @@ impl Flow {
     }
 
     #[cfg(test)]
-    pub fn total(&self) -> u32 {
+    pub(super) fn total(&self) -> u32 {
         self.ready + self.travelling.iter().map(|(count, _)| count).sum::<u32>()
     }
 }
 
 #[derive(Debug)]
-pub struct Conveyor {
+pub(super) struct Conveyor {
     pub bottles: Flow,
     pub places: Flow,
 }
 
 impl Conveyor {
     /// Conveyors before the lead machine run nearly full and those after it nearly empty, which shields it both ways.
-    pub fn new(before_lead: bool) -> Self {
+    pub(super) fn new(before_lead: bool) -> Self {
         let (bottles, places) = if before_lead { (150, 70) } else { (60, 160) };
         Self { bottles: Flow::steady(bottles), places: Flow::steady(places) }
     }

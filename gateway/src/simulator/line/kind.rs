@@ -8,7 +8,7 @@ use serde::Deserialize;
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "snake_case")]
 #[value(rename_all = "snake_case")]
-pub enum Kind {
+pub(crate) enum Kind {
     BlowMoulder,
     Filler,
     Labeller,
@@ -19,7 +19,7 @@ pub enum Kind {
 
 /// What sets one kind of machine apart.
 #[derive(Debug)]
-pub struct Design {
+pub(crate) struct Design {
     name: &'static str,
     /// Bottles a minute. Speeds rise away from the filler, so that its neighbours can catch up after a stop.
     pub speed: f32,
@@ -34,13 +34,13 @@ pub struct Design {
 }
 
 impl Kind {
-    pub const ALL: [Self; 6] =
+    pub(crate) const ALL: [Self; 6] =
         [Self::BlowMoulder, Self::Filler, Self::Labeller, Self::Packer, Self::Palletiser, Self::Wrapper];
 
     /// The machine that sets the pace of the line.
-    pub const LEAD: Self = Self::Filler;
+    pub(crate) const LEAD: Self = Self::Filler;
 
-    pub fn design(self) -> Design {
+    pub(crate) fn design(self) -> Design {
         let (name, speed, bottles_per_count, reject_rate, faults, warning) = match self {
             Self::BlowMoulder => ("blow_moulder", 660.0, 1, 0.004, [11, 12, 13], 101),
             Self::Filler => ("filler", 600.0, 1, 0.008, [17, 21, 22], 201),
@@ -52,7 +52,7 @@ impl Kind {
         Design { name, speed, bottles_per_count, reject_rate, faults, warning }
     }
 
-    pub fn name(self) -> &'static str {
+    pub(crate) fn name(self) -> &'static str {
         self.design().name
     }
 }

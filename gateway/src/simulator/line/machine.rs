@@ -9,7 +9,7 @@ use super::conveyor::Flow;
 use super::{Cause, Kind, Options, STEP, Wait};
 
 /// The fault code of an emergency stop, on every machine.
-pub const EMERGENCY_STOP: u32 = 1;
+pub(crate) const EMERGENCY_STOP: u32 = 1;
 
 const MEAN_TIME_BETWEEN_FAULTS: Duration = Duration::from_secs(480);
 /// A waiting machine sets off again once it has this many bottles and places.
@@ -27,7 +27,7 @@ pub(super) struct Moved {
 }
 
 #[derive(Debug)]
-pub struct Machine {
+pub(crate) struct Machine {
     pub kind: Kind,
     unit: Unit,
     random: Rng,
@@ -75,27 +75,27 @@ impl Machine {
         }
     }
 
-    pub fn state(&self) -> State {
+    pub(crate) fn state(&self) -> State {
         self.unit.state()
     }
 
-    pub fn mode(&self) -> UnitMode {
+    pub(crate) fn mode(&self) -> UnitMode {
         self.unit.mode()
     }
 
     /// The code of the active fault, or 0.
-    pub fn fault(&self) -> u32 {
+    pub(crate) fn fault(&self) -> u32 {
         self.unit.alarms.active().first().map_or(0, |alarm| alarm.id.cast_unsigned())
     }
 
     /// The code of the active warning, or 0. Material runs low for a while every few thousand bottles.
-    pub fn warning(&self) -> u32 {
+    pub(crate) fn warning(&self) -> u32 {
         let low = self.random_faults && (self.processed + 700 * self.kind as u64) % 5000 >= 4600;
         if low { self.kind.design().warning } else { 0 }
     }
 
     /// What it waits for while it is Suspended of its own accord.
-    pub fn waiting(&self) -> Option<Wait> {
+    pub(crate) fn waiting(&self) -> Option<Wait> {
         self.waiting.filter(|_| self.state() == State::Suspended)
     }
 
@@ -105,25 +105,25 @@ impl Machine {
     }
 
     /// Bottles a minute.
-    pub fn speed(&self) -> f32 {
+    pub(crate) fn speed(&self) -> f32 {
         self.speed
     }
 
-    pub fn set_speed(&self) -> f32 {
+    pub(crate) fn set_speed(&self) -> f32 {
         self.set_speed
     }
 
     /// Bottles taken in, including those rejected.
-    pub fn processed(&self) -> u64 {
+    pub(crate) fn processed(&self) -> u64 {
         self.processed
     }
 
-    pub fn defective(&self) -> u64 {
+    pub(crate) fn defective(&self) -> u64 {
         self.defective
     }
 
     /// The value of `WS_Cur_State`. It is spelt out here, apart from the gateway's tables, so that it tests them.
-    pub fn ws_state(&self) -> u32 {
+    pub(crate) fn ws_state(&self) -> u32 {
         match (self.state(), self.waiting()) {
             (State::Undefined, _) => 0,
             (State::Stopped | State::Complete, _) => 1,
@@ -148,7 +148,7 @@ impl Machine {
     }
 
     /// Takes a command from outside. As in a PLC, one that the state does not allow has no effect.
-    pub fn command(&mut self, command: Command) {
+    pub(crate) fn command(&mut self, command: Command) {
         if self.enter(command) {
             // Whoever commands the machine has taken it over, and has dealt with its fault before restarting it.
             self.recovering = false;
@@ -159,19 +159,19 @@ impl Machine {
     }
 
     /// The start button of a machine that was not built to PackML: from Stopped it goes through Idle by itself.
-    pub fn press_start(&mut self) {
+    pub(crate) fn press_start(&mut self) {
         let stopped = self.state() == State::Stopped;
         self.command(if stopped { Command::Reset } else { Command::Start });
         self.recovering |= stopped;
     }
 
     /// Changes the unit mode, if the state allows it.
-    pub fn change_mode(&mut self, mode: UnitMode) -> bool {
+    pub(crate) fn change_mode(&mut self, mode: UnitMode) -> bool {
         self.unit.change_mode(mode).is_ok()
     }
 
     /// Changes the set speed, if it is within 0 and twice the design speed. The machine never exceeds its design speed.
-    pub fn change_speed(&mut self, speed: f32) -> bool {
+    pub(crate) fn change_speed(&mut self, speed: f32) -> bool {
         let valid = (0.0..=2.0 * self.kind.design().speed).contains(&speed);
         if valid {
             self.set_speed = speed;
@@ -180,7 +180,7 @@ impl Machine {
     }
 
     /// Raises a fault that takes `repair` to mend, in place of any other.
-    pub fn fail(&mut self, code: u32, repair: Duration) {
+    pub(crate) fn fail(&mut self, code: u32, repair: Duration) {
         self.mend();
         self.unit.raise(Alarm::new(code.cast_signed(), "", UNIX_EPOCH));
         self.repair = repair;
@@ -202,7 +202,8 @@ impl Machine {
     /// One scan. `None` stands for the open ends of the line, which never run out. `pace` is the lead machine's speed.
     pub(super) fn step(&mut self, bottles: Option<&mut Flow>, places: Option<&mut Flow>, pace: f32) -> Moved {
         let level = |flow: &Option<&mut Flow>| flow.as_ref().map_or(u32::MAX, |flow| flow.ready);
-        let (supply, room) = (level(&bottles), level(&places));
+        let supply = level(&bottles);
+        let room = level(&places);
         self.finish_acting();
         self.handle_faults();
         self.handle_material(supply, room);

@@ -11,18 +11,18 @@ mod tests;
 use std::time::Duration;
 
 use conveyor::Conveyor;
-pub use kind::Kind;
-pub use machine::{EMERGENCY_STOP, Machine};
+pub(crate) use kind::Kind;
+pub(crate) use machine::{EMERGENCY_STOP, Machine};
 
 /// The simulated time that one [`Line::step`] covers.
-pub const STEP: Duration = Duration::from_millis(100);
+pub(crate) const STEP: Duration = Duration::from_millis(100);
 
 /// With faults on, the labeller fails early and for long enough to stop its neighbours, so that there is something to see.
 const OPENING_FAULT_AT: Duration = Duration::from_secs(15);
 const OPENING_FAULT_FOR: Duration = Duration::from_secs(30);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Options {
+pub(crate) struct Options {
     pub seed: u64,
     /// Whether machines fail by themselves.
     pub faults: bool,
@@ -32,7 +32,7 @@ pub struct Options {
 
 /// What a machine can wait for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Wait {
+pub(crate) enum Wait {
     /// Bottles.
     Lack,
     /// Room for its bottles.
@@ -41,7 +41,7 @@ pub enum Wait {
 
 /// Where a disturbance began.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Cause {
+pub(crate) struct Cause {
     pub machine: Kind,
     /// Its fault code; 0 if it was stopped, held or slowed by command.
     pub code: u32,
@@ -49,7 +49,7 @@ pub struct Cause {
 
 /// A stretch of time that a machine spent in Lack or Tailback, with the true cause of its beginning.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Stop {
+pub(crate) struct Stop {
     pub machine: Kind,
     pub wait: Wait,
     pub start: Duration,
@@ -58,7 +58,7 @@ pub struct Stop {
 }
 
 #[derive(Debug)]
-pub struct Line {
+pub(crate) struct Line {
     now: Duration,
     opening_fault: bool,
     machines: [Machine; Kind::ALL.len()],
@@ -68,7 +68,7 @@ pub struct Line {
 }
 
 impl Line {
-    pub fn new(options: Options) -> Self {
+    pub(crate) fn new(options: Options) -> Self {
         let mut random = fastrand::Rng::with_seed(options.seed);
         Self {
             now: Duration::ZERO,
@@ -80,20 +80,20 @@ impl Line {
     }
 
     /// The simulated time since the start.
-    pub fn now(&self) -> Duration {
+    pub(crate) fn now(&self) -> Duration {
         self.now
     }
 
-    pub fn machine(&self, kind: Kind) -> &Machine {
+    pub(crate) fn machine(&self, kind: Kind) -> &Machine {
         &self.machines[kind as usize]
     }
 
-    pub fn machine_mut(&mut self, kind: Kind) -> &mut Machine {
+    pub(crate) fn machine_mut(&mut self, kind: Kind) -> &mut Machine {
         &mut self.machines[kind as usize]
     }
 
     /// Advances by [`STEP`], and returns the stops that ended.
-    pub fn step(&mut self) -> Vec<Stop> {
+    pub(crate) fn step(&mut self) -> Vec<Stop> {
         self.now += STEP;
         if self.opening_fault && self.now == OPENING_FAULT_AT {
             self.machine_mut(Kind::Labeller).fail(Kind::Labeller.design().faults[0], OPENING_FAULT_FOR);
@@ -101,7 +101,8 @@ impl Line {
         let pace = self.machine(Kind::LEAD).set_speed().min(Kind::LEAD.design().speed);
         for (index, machine) in self.machines.iter_mut().enumerate() {
             let (before, after) = self.conveyors.split_at_mut(index);
-            let (mut infeed, mut outfeed) = (before.last_mut(), after.first_mut());
+            let mut infeed = before.last_mut();
+            let mut outfeed = after.first_mut();
             let bottles = infeed.as_mut().map(|conveyor| &mut conveyor.bottles);
             let moved = machine.step(bottles, outfeed.as_mut().map(|conveyor| &mut conveyor.places), pace);
             if let Some(infeed) = infeed {
@@ -115,7 +116,8 @@ impl Line {
     }
 
     fn record_stops(&mut self) -> Vec<Stop> {
-        let (now, mut ended) = (self.now, Vec::new());
+        let now = self.now;
+        let mut ended = Vec::new();
         for (machine, open) in self.machines.iter().zip(&mut self.open_stops) {
             if open.map(|stop| stop.wait) != machine.waiting() {
                 ended.extend(open.map(|stop| Stop { end: now, ..stop }));

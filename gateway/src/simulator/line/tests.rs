@@ -75,7 +75,8 @@ fn no_bottle_is_lost_and_every_stop_has_a_fault_on_the_right_side_as_its_cause()
     let at_first = held(&line);
     let stops = run(&mut line, 4 * 3600);
     let rejected: u64 = line.machines.iter().map(Machine::defective).sum();
-    let (made, shipped) = (line.machine(Kind::BlowMoulder).processed(), line.machine(Kind::Wrapper).processed());
+    let made = line.machine(Kind::BlowMoulder).processed();
+    let shipped = line.machine(Kind::Wrapper).processed();
     assert_eq!(at_first + made, held(&line) + rejected + shipped);
 
     assert!(stops.len() > 100);

@@ -1,85 +1,45 @@
 //! The one connection that all machines behind an address share, with one request in flight.
 
 use std::collections::BTreeMap;
-use std::io::ErrorKind;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::io::{self, ErrorKind};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
+use packgate_engine::Failure;
 use packgate_mappings::registers::Span;
 use packgate_protocols::net;
-use tokio::sync::{Mutex, MutexGuard};
+use parking_lot::Mutex;
+use socket2::{SockRef, Socket};
 use tokio_modbus::client::{Client, Context, tcp};
 use tokio_modbus::slave::{Slave, SlaveContext};
 use tokio_modbus::{Error, ExceptionCode, Request, Response};
 
-use super::bindings::Table;
-use crate::machine::Failure;
-use crate::sources::LinkError;
+use super::registers::Table;
+use crate::runtime::{Connecting, LinkError, Machine, WriteError};
+use crate::sources::common::{BusTurn, SharedBus};
 
 /// A bus, and so its connection, lasts while a machine uses it. That outlives a reload.
-static BUSES: parking_lot::Mutex<BTreeMap<String, Weak<Shared>>> = parking_lot::Mutex::new(BTreeMap::new());
+static BUSES: Mutex<BTreeMap<String, Weak<SharedBus<Bus>>>> = Mutex::new(BTreeMap::new());
 
-struct Shared {
-    bus: Mutex<Bus>,
-    /// Units that have not answered yet queue here first, so that a Stop waits for one of their timeouts at most.
-    probing: Mutex<()>,
+struct Connection {
+    client: Context,
+    /// The client's own socket, which the library does not hand out.
+    socket: Socket,
+}
+
+impl Connection {
+    async fn open(address: &str, timeout: Duration) -> io::Result<Self> {
+        let stream = net::connect(address, timeout).await?;
+        Ok(Self { socket: SockRef::from(&stream).try_clone()?, client: tcp::attach(stream) })
+    }
 }
 
 struct Bus {
     address: String,
     /// Taken out for each exchange and put back only after a sound reply, so that no late one is ever read.
-    client: Option<Context>,
+    open: Option<Connection>,
     /// When the connection last broke or could not be made. That is the loss of every machine behind it.
     broken: Option<(Instant, LinkError)>,
-}
-
-/// One machine's place on a bus.
-pub struct Station {
-    shared: Arc<Shared>,
-    answered: AtomicBool,
-    unit: u8,
-    timeout: Duration,
-    joined: Instant,
-}
-
-impl Station {
-    pub async fn join(address: &str, unit: u8, timeout: Duration) -> Result<Self, LinkError> {
-        let station =
-            Self { shared: bus(address), answered: AtomicBool::new(false), unit, timeout, joined: Instant::now() };
-        station.turn().await?;
-        Ok(station)
-    }
-
-    /// Waits until the bus is free, and connects it if need be. Machines get their turns in the order of asking.
-    pub async fn turn(&self) -> Result<Turn<'_>, LinkError> {
-        let probe = if self.answered.load(Ordering::Relaxed) { None } else { Some(self.shared.probing.lock().await) };
-        let mut bus = self.shared.bus.lock().await;
-        if let Some((_, error)) = bus.broken.as_ref().filter(|(when, _)| *when >= self.joined) {
-            return Err(error.clone());
-        }
-        if bus.client.is_none() {
-            match net::connect(&bus.address, self.timeout).await {
-                Ok(stream) => bus.client = Some(tcp::attach(stream)),
-                Err(error) => {
-                    let error = LinkError::connect(&bus.address, error);
-                    return Err(bus.fail(error));
-                }
-            }
-        }
-        Ok(Turn { bus, station: self, _probe: probe })
-    }
-}
-
-fn bus(address: &str) -> Arc<Shared> {
-    let (mut buses, key) = (BUSES.lock(), address.to_lowercase());
-    buses.get(&key).and_then(Weak::upgrade).unwrap_or_else(|| {
-        let bus = Mutex::new(Bus { address: address.to_owned(), client: None, broken: None });
-        let bus = Arc::new(Shared { bus, probing: Mutex::new(()) });
-        buses.retain(|_, bus| bus.strong_count() > 0);
-        buses.insert(key, Arc::downgrade(&bus));
-        bus
-    })
 }
 
 impl Bus {
@@ -89,19 +49,61 @@ impl Bus {
     }
 }
 
-/// The bus, held by one machine.
-pub struct Turn<'a> {
-    bus: MutexGuard<'a, Bus>,
-    station: &'a Station,
-    _probe: Option<MutexGuard<'a, ()>>,
+fn bus(address: &str) -> Arc<SharedBus<Bus>> {
+    let mut buses = BUSES.lock();
+    let key = address.to_lowercase();
+    buses.get(&key).and_then(Weak::upgrade).unwrap_or_else(|| {
+        let bus = Arc::new(SharedBus::new(Bus { address: address.to_owned(), open: None, broken: None }));
+        buses.retain(|_, bus| bus.strong_count() > 0);
+        buses.insert(key, Arc::downgrade(&bus));
+        bus
+    })
 }
 
 /// What a machine answers, unless the link fails.
-pub type Answer<T> = Result<Result<T, ExceptionCode>, LinkError>;
+pub(super) type Answer<T> = Result<Result<T, ExceptionCode>, LinkError>;
 
-impl Turn<'_> {
+/// One machine's place on a bus.
+pub(super) struct Station {
+    bus: Arc<SharedBus<Bus>>,
+    machine: Arc<Machine>,
+    unit: u8,
+    joined: Instant,
+    turn: Option<BusTurn<Bus>>,
+}
+
+impl Station {
+    pub(super) async fn join(context: &Connecting, unit: u8) -> Result<Self, LinkError> {
+        let machine = context.machine.clone();
+        let mut station = Self { bus: bus(&context.address), machine, unit, joined: Instant::now(), turn: None };
+        station.reserve().await?;
+        Ok(station)
+    }
+
+    /// Waits until the bus is free, and connects it if need be. It is held until [`Self::release`].
+    pub(super) async fn reserve(&mut self) -> Result<(), LinkError> {
+        if self.turn.is_some() {
+            return Ok(());
+        }
+        let mut turn = self.bus.turn(self.unit, &self.machine).await;
+        let bus = &mut *turn.connection;
+        if let Some((_, error)) = bus.broken.as_ref().filter(|(when, _)| *when >= self.joined) {
+            return Err(error.clone());
+        }
+        if bus.open.is_none() {
+            let opened = Connection::open(&bus.address, self.machine.spec.timing.timeout).await;
+            bus.open = Some(opened.map_err(|error| bus.fail(LinkError::connect(&bus.address, error)))?);
+        }
+        self.turn = Some(turn);
+        Ok(())
+    }
+
+    pub(super) fn release(&mut self) {
+        self.turn = None;
+    }
+
     /// Reads registers, or bits as 0 and 1.
-    pub async fn read(&mut self, table: Table, Span { address, count }: Span) -> Answer<Vec<u16>> {
+    pub(super) async fn read(&mut self, table: Table, Span { address, count }: Span) -> Answer<Vec<u16>> {
         let request = match table {
             Table::Holding => Request::ReadHoldingRegisters(address, count),
             Table::Input => Request::ReadInputRegisters(address, count),
@@ -119,29 +121,54 @@ impl Turn<'_> {
             _ => None,
         });
         match answer.await? {
-            Err(code @ (ExceptionCode::GatewayPathUnavailable | ExceptionCode::GatewayTargetDevice)) => {
-                Err(self.unreachable(code))
-            }
+            Err(code) if is_from_converter(code) => Err(self.unreachable(code)),
             answer => Ok(answer),
         }
     }
 
-    /// The link error for an exception that says that the unit itself has not answered.
-    pub fn unreachable(&self, code: ExceptionCode) -> LinkError {
-        let failure = if code == ExceptionCode::GatewayPathUnavailable { Failure::Connect } else { Failure::Timeout };
-        LinkError::new(failure, format!("unit {} is not reached: {}", self.station.unit, describe(code)))
+    /// Sends a write, which `echo` confirms.
+    pub(super) async fn write(&mut self, request: Request<'_>, echo: Response) -> Result<(), WriteError> {
+        let function = request.function_code().value();
+        // If the reply never comes, the write must not be left with the kernel, which might deliver it after a Stop.
+        self.discard_on_close(true).map_err(WriteError::NotSent)?;
+        let answer = self.call(request, |response| (response == echo).then_some(())).await;
+        let _ = self.discard_on_close(false);
+        answer.map_err(WriteError::Unknown)?.map_err(|code| match code {
+            ExceptionCode::GatewayPathUnavailable => WriteError::Refused(refusal(code), Some(self.unreachable(code))),
+            ExceptionCode::GatewayTargetDevice | ExceptionCode::Acknowledge => {
+                WriteError::Unknown(self.unreachable(code))
+            }
+            ExceptionCode::IllegalFunction => WriteError::Refused(
+                format!("the machine does not take function {function}; see `write_function`"),
+                None,
+            ),
+            code => WriteError::Refused(refusal(code), None),
+        })
     }
 
-    /// One exchange. `accept` says whether the reply fits the request. After an error the turn is over.
-    pub async fn call<T>(&mut self, request: Request<'_>, accept: impl FnOnce(Response) -> Option<T>) -> Answer<T> {
-        let Station { unit, timeout, .. } = *self.station;
-        let closed = || LinkError::new(Failure::Closed, "the connection was closed");
+    fn discard_on_close(&self, discard: bool) -> Result<(), LinkError> {
+        let open = self.turn.as_ref().and_then(|turn| turn.connection.open.as_ref()).ok_or_else(closed)?;
+        net::discard_on_close(&open.socket, discard).map_err(|error| LinkError::new(Failure::Closed, error))
+    }
+
+    /// The link error for an exception that says that the unit itself has not answered.
+    fn unreachable(&self, code: ExceptionCode) -> LinkError {
+        let failure = if code == ExceptionCode::GatewayPathUnavailable { Failure::Connect } else { Failure::Timeout };
+        LinkError::new(failure, format!("unit {} is not reached: {}", self.unit, describe(code)))
+    }
+
+    /// One exchange. `accept` says whether the reply fits the request.
+    async fn call<T>(&mut self, request: Request<'_>, accept: impl FnOnce(Response) -> Option<T>) -> Answer<T> {
+        let timeout = self.machine.spec.timing.timeout;
         let garbage = |what: &str| LinkError::new(Failure::Garbage, format!("the reply is not Modbus: {what}"));
-        let mut client = self.bus.client.take().ok_or_else(closed)?;
-        client.set_slave(Slave(unit));
-        let Ok(reply) = tokio::time::timeout(timeout, client.call(request)).await else {
+        let turn = self.turn.as_mut().ok_or_else(closed)?;
+        let mut open = turn.connection.open.take().ok_or_else(closed)?;
+        open.client.set_slave(Slave(self.unit));
+        let sent = Instant::now();
+        let Ok(reply) = tokio::time::timeout(timeout, open.client.call(request)).await else {
+            turn.note(sent, false);
             let timeout = humantime::format_duration(timeout);
-            return Err(LinkError::new(Failure::Timeout, format!("no reply from unit {unit} within {timeout}")));
+            return Err(LinkError::new(Failure::Timeout, format!("no reply from unit {} within {timeout}", self.unit)));
         };
         let answer = match reply {
             Ok(Ok(response)) => Ok(accept(response).ok_or_else(|| garbage("it does not fit the request"))?),
@@ -153,17 +180,30 @@ impl Turn<'_> {
                         garbage(&error.to_string())
                     }
                     // At a plain close the library reports whatever error the thread last had.
-                    _ => self.bus.fail(closed()),
+                    _ => turn.connection.fail(closed()),
                 });
             }
         };
-        self.bus.client = Some(client);
-        self.station.answered.store(true, Ordering::Relaxed);
+        turn.connection.open = Some(open);
+        turn.note(sent, !answer.as_ref().is_err_and(|code| is_from_converter(*code)));
         Ok(answer)
     }
 }
 
+fn closed() -> LinkError {
+    LinkError::new(Failure::Closed, "the connection was closed")
+}
+
+/// Whether an exception comes from a converter in front of the unit, and not from the unit.
+fn is_from_converter(code: ExceptionCode) -> bool {
+    matches!(code, ExceptionCode::GatewayPathUnavailable | ExceptionCode::GatewayTargetDevice)
+}
+
+pub(super) fn refusal(code: ExceptionCode) -> String {
+    format!("the machine answered {}", describe(code))
+}
+
 /// An exception, for people.
-pub fn describe(code: ExceptionCode) -> String {
+pub(super) fn describe(code: ExceptionCode) -> String {
     format!("exception {} ({})", u8::from(code), code.to_string().to_lowercase())
 }

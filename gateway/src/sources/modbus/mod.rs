@@ -1,54 +1,71 @@
 //! Reads and writes a machine that speaks Modbus TCP.
 
-mod bindings;
-mod blocks;
 mod bus;
 mod link;
+mod registers;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-pub use packgate_mappings::registers::ByteOrder;
+use packgate_engine::{Addressing, Place, Protocol, Spec, Target};
+use packgate_mappings::registers::ByteOrder;
 use packgate_protocols::{DataType, Value};
+use serde::Deserialize;
 
-use self::bindings::Bindings;
-pub use self::bindings::Register;
-use super::{Commands, Context, Link, LinkError, Prepared, Source, Target};
-use crate::config::{MachineSection, Points, Problem};
-use crate::machine::Spec;
+use self::registers::{Register, RegisterSettings};
+use super::common::{Bindings, command_tags};
+use crate::runtime::{Advice, Connecting, Link, LinkError, Preparation, Prepared, Source, SourceKind};
+use crate::settings::{Problem, Section, host_and_port, keys_of};
 
-const DEFAULT_UNIT: u8 = 1;
-/// A few unwanted registers cost less than another request.
-const DEFAULT_MAX_GAP: u16 = 10;
+pub(crate) const KIND: SourceKind = SourceKind {
+    protocol: Protocol { name: "modbus", sends_data_points: false },
+    keys: keys_of::<Settings>,
+    address: host_and_port,
+    takes_one_connection: false,
+    prepare,
+};
 
-#[derive(Clone)]
+const ADVICE: Advice = Advice {
+    refused_tags: "check its `address` in [machine.registers]",
+    wrong_type: Some(|_, _| "check its `type`, `byte_order` and `address` in [machine.registers]".to_owned()),
+    wrong_protocol: None,
+};
+
+/// Its keys of a `[[machine]]`.
+#[derive(Deserialize)]
+#[serde(default)]
+struct Settings {
+    unit: u8,
+    byte_order: ByteOrder,
+    max_gap: u16,
+    registers: BTreeMap<String, RegisterSettings>,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        // A few unwanted registers cost less than another request.
+        Self { unit: 1, byte_order: ByteOrder::default(), max_gap: 10, registers: BTreeMap::new() }
+    }
+}
+
 struct ModbusSource {
     unit: u8,
     max_gap: u16,
-    bindings: Arc<Bindings>,
+    bindings: Arc<Bindings<Register>>,
 }
 
-pub fn prepare(
-    section: &MachineSection,
-    points: &mut Points,
-    warnings: &mut Vec<Problem>,
-) -> Result<Prepared, Problem> {
-    let bindings = Arc::new(Bindings::resolve(section, points, warnings)?);
-    let reads: Vec<Target> = bindings.all().iter().map(|binding| binding.target).collect();
-    let command =
-        |target: &Target| if let Target::Pack(tag) = target { tag.is_command().then_some(*tag) } else { None };
-    let commands = Commands { tags: reads.iter().filter_map(command).collect(), methods: false };
+fn prepare(keys: Section, mut machine: Preparation) -> Result<Prepared, Problem> {
+    let Settings { unit, byte_order, max_gap, registers } = keys.finish()?;
+    let bindings = Arc::new(registers::resolve(&registers, byte_order, &mut machine)?);
+    let reads = bindings.targets();
+    let commands = command_tags(&reads, false);
     if commands.tags.len() == reads.len() {
         return Err(Problem::at(&["protocol"], "a Modbus machine needs something to read in [machine.registers]"));
     }
-    let narrow = bindings.all().iter().filter_map(|binding| match binding.target {
-        Target::Point(tag) if binding.is_narrow() => Some(tag),
-        _ => None,
-    });
-    let narrow = narrow.collect();
-    let (unit, max_gap) = (section.unit.unwrap_or(DEFAULT_UNIT), section.max_gap.unwrap_or(DEFAULT_MAX_GAP));
+    let narrow = bindings.narrow();
     Ok(Prepared {
-        source: Box::new(ModbusSource { unit, max_gap, bindings }),
+        source: Arc::new(ModbusSource { unit, max_gap, bindings }),
         reads,
         commands,
         narrow,
@@ -58,24 +75,34 @@ pub fn prepare(
 
 #[async_trait]
 impl Source for ModbusSource {
-    async fn connect(&self, spec: &Arc<Spec>, context: &Context) -> Result<Box<dyn Link>, LinkError> {
-        let station = bus::Station::join(&context.address, self.unit, spec.timing.timeout).await?;
-        Ok(Box::new(link::ModbusLink::new(station, spec.clone(), self)))
+    async fn connect(&self, context: &Connecting) -> Result<Box<dyn Link>, LinkError> {
+        let station = bus::Station::join(context, self.unit).await?;
+        Ok(Box::new(link::ModbusLink::new(station, context.machine.spec.clone(), self)))
     }
 
-    fn can_write(&self, target: Target) -> bool {
-        self.bindings.written(target).is_some()
+    fn station(&self) -> Option<String> {
+        Some(format!("unit {}", self.unit))
+    }
+
+    fn advice(&self) -> &'static Advice {
+        &ADVICE
+    }
+}
+
+impl Addressing for ModbusSource {
+    fn place(&self, _: &Spec, target: Target) -> Option<Place> {
+        self.bindings.written(target).map(Register::place)
     }
 
     fn fit(&self, target: Target, value: Value) -> Result<Value, String> {
-        let binding = self.bindings.written(target).ok_or("it is not bound to anything that can be written")?;
+        let register = self.bindings.written(target).ok_or("it is not bound to anything that can be written")?;
         let data_type = match value {
             Value::Unsigned(_) => DataType::Unsigned32,
             Value::Signed(_) => DataType::Signed32,
             Value::Real(_) => DataType::Real,
             Value::Text(_) => DataType::String16,
         };
-        let words = binding.encoding.encode(&value, binding.span.count)?;
-        binding.encoding.decode(&words, data_type).map_err(|_| format!("{value} does not fit its register"))
+        let words = register.encoding.encode(&value, register.span.count)?;
+        register.encoding.decode(&words, data_type).map_err(|_| format!("{value} does not fit its register"))
     }
 }

@@ -3,34 +3,34 @@
 use opcua::types::{
     BrowseDescription, BrowseDirection, BrowseResultMask, Identifier, NodeClass, NodeId, ReferenceTypeId,
 };
+use packgate_engine::Failure;
 
 use super::session::{Connection, NODES_PER_REQUEST, one_each};
-use crate::machine::Failure;
-use crate::sources::LinkError;
+use crate::runtime::LinkError;
 
-pub const PACKML: &str = "http://opcfoundation.org/UA/PackML/";
-pub const WEIHENSTEPHAN: &str = "http://opcfoundation.org/UA/Weihenstephan/";
+pub(super) const PACKML: &str = "http://opcfoundation.org/UA/PackML/";
+pub(super) const WEIHENSTEPHAN: &str = "http://opcfoundation.org/UA/Weihenstephan/";
 
 const MAX_CHILDREN: usize = 100_000;
 
 /// A server's namespace URIs, by index.
 #[derive(Debug, Default)]
-pub struct Namespaces(pub Vec<String>);
+pub(super) struct Namespaces(pub Vec<String>);
 
 impl Namespaces {
-    pub fn index(&self, uri: &str) -> Option<u16> {
+    pub(super) fn index(&self, uri: &str) -> Option<u16> {
         self.0.iter().position(|known| known == uri)?.try_into().ok()
     }
 
     /// The URI and number of a numeric node id, which is how the standards name their nodes.
-    pub fn standard(&self, node: &NodeId) -> Option<(&str, u32)> {
+    pub(super) fn standard(&self, node: &NodeId) -> Option<(&str, u32)> {
         let Identifier::Numeric(number) = node.identifier else { return None };
         Some((self.0.get(usize::from(node.namespace))?, number))
     }
 }
 
 #[derive(Debug, Clone)]
-pub struct Child {
+pub(super) struct Child {
     pub id: NodeId,
     /// The browse name. Servers differ on its namespace, so that is left out.
     pub name: String,
@@ -39,17 +39,17 @@ pub struct Child {
 }
 
 #[derive(Debug, Clone, Default)]
-pub struct Children(pub Vec<Child>);
+pub(super) struct Children(pub Vec<Child>);
 
 impl Children {
-    pub fn get(&self, name: &str) -> Option<&NodeId> {
+    pub(super) fn get(&self, name: &str) -> Option<&NodeId> {
         self.0.iter().find(|child| child.name == name).map(|child| &child.id)
     }
 }
 
 impl Connection {
     /// The children of each of `parents`.
-    pub async fn children_of_each(&self, parents: &[NodeId]) -> Result<Vec<Children>, LinkError> {
+    pub(super) async fn children_of_each(&self, parents: &[NodeId]) -> Result<Vec<Children>, LinkError> {
         let describe = |parent: &NodeId| BrowseDescription {
             node_id: parent.clone(),
             browse_direction: BrowseDirection::Forward,
@@ -58,7 +58,8 @@ impl Connection {
             node_class_mask: 0,
             result_mask: BrowseResultMask::All as u32,
         };
-        let (mut all, mut count) = (Vec::new(), 0);
+        let mut all = Vec::new();
+        let mut count = 0;
         for chunk in parents.chunks(NODES_PER_REQUEST) {
             let results = self.session.browse(&chunk.iter().map(describe).collect::<Vec<_>>(), 0, None).await?;
             for (mut result, parent) in one_each(results, chunk.len())?.into_iter().zip(chunk) {
@@ -99,12 +100,12 @@ impl Connection {
     }
 
     /// The children of one node; none if the node is not there.
-    pub async fn children(&self, parent: Option<&NodeId>) -> Result<Children, LinkError> {
+    pub(super) async fn children(&self, parent: Option<&NodeId>) -> Result<Children, LinkError> {
         Ok(self.children_of_each(parent.cloned().as_slice()).await?.pop().unwrap_or_default())
     }
 
     /// A standard type and its subtypes; none if the server lacks its namespace.
-    pub async fn family(&self, namespace: Option<u16>, number: u32) -> Result<Vec<NodeId>, LinkError> {
+    pub(super) async fn family(&self, namespace: Option<u16>, number: u32) -> Result<Vec<NodeId>, LinkError> {
         let mut family: Vec<_> = namespace.map(|namespace| NodeId::new(namespace, number)).into_iter().collect();
         let mut seen = 0;
         while seen < family.len() {

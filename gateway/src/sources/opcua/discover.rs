@@ -3,6 +3,7 @@
 use std::collections::{BTreeSet, HashMap, HashSet};
 
 use opcua::types::{EUInformation, NodeClass, NodeId, ObjectId, Variant};
+use packgate_engine::{Failure, Finding, Spec, Target};
 use packgate_mappings::{Quantity, SpeedUnit, catalogue};
 use packgate_protocols::TagNumber;
 use packgate_protocols::packml::PackTag;
@@ -10,8 +11,7 @@ use packgate_protocols::packml::PackTag;
 use super::browse::{Child, Children, Namespaces, PACKML, WEIHENSTEPHAN};
 use super::session::Connection;
 use super::state::Level;
-use crate::machine::{Failure, Finding, Spec};
-use crate::sources::{LinkError, Target};
+use crate::runtime::LinkError;
 
 const PACKML_BASE_OBJECT_TYPE: u32 = 6;
 const WS_MACHINE_TYPE: u32 = 1000;
@@ -34,7 +34,7 @@ const ADMIN: [(&str, PackTag); 5] = [
 ];
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Role {
+pub(super) enum Role {
     Value(Target),
     /// `CurrentState` of one of the nested state machines.
     StateText(Level),
@@ -44,26 +44,26 @@ pub enum Role {
 
 impl Role {
     /// `None` for the nodes of a state machine.
-    pub fn target(self) -> Option<Target> {
+    pub(super) fn target(self) -> Option<Target> {
         if let Self::Value(target) = self { Some(target) } else { None }
     }
 }
 
 #[derive(Debug, Clone)]
-pub struct Item {
+pub(super) struct Item {
     pub node: NodeId,
     pub role: Role,
 }
 
 #[derive(Debug, Clone)]
-pub struct Callable {
+pub(super) struct Callable {
     pub object: NodeId,
     pub method: NodeId,
     pub takes_arguments: bool,
 }
 
 #[derive(Default)]
-pub struct Found {
+pub(super) struct Found {
     pub namespaces: Namespaces,
     pub items: Vec<Item>,
     /// By browse name. Of the two Reset methods, the one from Stopped is called `Reset`.
@@ -73,11 +73,11 @@ pub struct Found {
 }
 
 /// The key in [`Found::methods`] of the Reset that leaves Complete.
-pub const RESET_FROM_COMPLETE: &str = "ExecuteState.Reset";
+pub(super) const RESET_FROM_COMPLETE: &str = "ExecuteState.Reset";
 
 impl Found {
     /// Lets a listed node take the place of what browsing has found.
-    pub fn replace(&mut self, item: Item, spec: &Spec) {
+    pub(super) fn replace(&mut self, item: Item, spec: &Spec) {
         let states = [Some(Target::Pack(PackTag::StateCurrent)), spec.mapping.roles.state.map(Target::Point)];
         let is_state = states.into_iter().flatten().any(|target| item.role == Role::Value(target));
         self.items.retain(|found| found.role != item.role && (!is_state || found.role.target().is_some()));
@@ -85,7 +85,7 @@ impl Found {
         self.items.push(item);
     }
 
-    pub fn has_state_machine(&self) -> bool {
+    pub(super) fn has_state_machine(&self) -> bool {
         self.items.iter().any(|item| item.role.target().is_none())
     }
 
@@ -97,7 +97,7 @@ impl Found {
 }
 
 /// A server may show one machine in both models. Then values come from OPC 40600, which loses nothing of a WS machine.
-pub async fn machine(
+pub(super) async fn machine(
     connection: &Connection,
     namespaces: &Namespaces,
     spec: &Spec,
@@ -122,7 +122,8 @@ async fn search(
     name: Option<&str>,
 ) -> Result<[Option<NodeId>; 2], LinkError> {
     let mut level = vec![NodeId::from(ObjectId::ObjectsFolder)];
-    let (mut seen, mut machines) = (HashSet::from([NodeId::from(ObjectId::Server)]), Vec::new());
+    let mut seen = HashSet::from([NodeId::from(ObjectId::Server)]);
+    let mut machines = Vec::new();
     let wanted = |machine: &&Child| name.is_none_or(|name| machine.name == name);
     for depth in 1..=MAX_DEPTH {
         if types.iter().all(Vec::is_empty) || depth > 2 && machines.iter().any(|machine| wanted(&machine)) {
@@ -209,7 +210,9 @@ impl Reader<'_> {
             }
         }
         if !unread.is_empty() {
-            let (machine, count, first) = (&self.spec.name, unread.len(), &unread[..unread.len().min(10)]);
+            let machine = &self.spec.name;
+            let count = unread.len();
+            let first = &unread[..unread.len().min(10)];
             tracing::info!(
                 machine,
                 count,
@@ -222,7 +225,8 @@ impl Reader<'_> {
 
     /// Vendors reuse numbers, so a number alone counts only with a description, or under a `WS_` name.
     fn tag_for(&self, name: &str, number: Option<TagNumber>) -> Option<usize> {
-        let (index, standard) = (&self.spec.index, catalogue::by_name(name));
+        let index = &self.spec.index;
+        let standard = catalogue::by_name(name);
         let named = index.name(name).or_else(|| index.name(&standard?.name));
         let numbered = self.spec.description_file.is_some() || name.starts_with("WS_") && standard.is_none();
         named.or_else(|| index.number(number.filter(|_| numbered)?))

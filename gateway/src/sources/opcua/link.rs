@@ -14,17 +14,18 @@ use opcua::types::{
     Array, CallMethodRequest, DataValue, MonitoredItemCreateRequest, MonitoringMode, MonitoringParameters, StatusCode,
     TimestampsToReturn, VariableId, Variant, VariantScalarTypeId, WriteValue,
 };
+use packgate_engine::{Failure, Finding, Method, Spec, Target};
 use packgate_mappings::{Bad, Decoded};
+use packgate_protocols::Value;
 use packgate_protocols::packml::{Command, PackTag, State};
-use packgate_protocols::{DataType, Value};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::discover::{Found, RESET_FROM_COMPLETE, Role};
 use super::session::{Connection, NODES_PER_REQUEST, one_each};
 use super::{state, values};
-use crate::machine::{Failure, Feed, Finding, Spec};
-use crate::sources::{Link, LinkError, Method, Target, WriteError};
+use crate::runtime::{Feed, Link, LinkError, WriteError};
+use crate::sources::common::count_past_overflow;
 
 /// State machines that contradict each other get this long to finish their transition.
 const SETTLING: Duration = Duration::from_millis(50);
@@ -45,7 +46,7 @@ impl OnSubscriptionNotification for Subscriber {
     }
 }
 
-pub struct OpcUaLink {
+pub(super) struct OpcUaLink {
     connection: Arc<Connection>,
     spec: Arc<Spec>,
     found: Found,
@@ -69,7 +70,7 @@ fn heartbeat(spec: &Spec) -> Duration {
 }
 
 impl OpcUaLink {
-    pub async fn start(connection: Arc<Connection>, found: Found, spec: Arc<Spec>) -> Result<Self, LinkError> {
+    pub(super) async fn start(connection: Arc<Connection>, found: Found, spec: Arc<Spec>) -> Result<Self, LinkError> {
         // Read before subscribing, so that no notification is older than the value it replaces.
         let values = connection.read(found.items.iter().map(|item| item.node.clone()).collect()).await?;
         let in_state = |role: Role| role.target().is_none_or(|target| spec.state_reads.contains(&target));
@@ -93,7 +94,8 @@ impl OpcUaLink {
     }
 
     async fn subscribe(&mut self) -> Result<(), LinkError> {
-        let (session, timing) = (&self.connection.session, self.spec.timing);
+        let session = &self.connection.session;
+        let timing = self.spec.timing;
         let keep_alive = heartbeat(&self.spec).div_duration_f64(timing.state_poll).ceil() as u32;
         let subscriber = Subscriber(self.changes.clone());
         let id =
@@ -136,18 +138,14 @@ impl OpcUaLink {
 
     fn value(&self, target: Target, read: &DataValue) -> Result<Value, Bad> {
         let roles = &self.spec.mapping.roles;
-        let (data_type, is_code) = match target {
-            _ if self.found.withheld.iter().any(|(withheld, _)| *withheld == target) => return Err(Bad::Unmapped),
-            Target::Point(tag) => (self.spec.point(tag).data_type, [roles.fault, roles.warning].contains(&Some(tag))),
-            Target::Pack(PackTag::CommandMachSpeed) => (DataType::Real, false),
-            Target::Pack(_) => (DataType::Signed32, false),
-        };
-        let counts = || self.spec.counters.iter().any(|(tag, _)| Target::Point(*tag) == target);
+        if self.found.withheld.iter().any(|(withheld, _)| *withheld == target) {
+            return Err(Bad::Unmapped);
+        }
+        let data_type = self.spec.type_of(target);
+        let is_code = [roles.fault, roles.warning].into_iter().flatten().any(|tag| Target::Point(tag) == target);
+        let is_counter = || self.spec.counters.iter().any(|(tag, _)| Target::Point(*tag) == target);
         match values::read(read, data_type, is_code, &self.found.namespaces) {
-            // PackML's counts are Int32, and one that overflows counts on from its most negative value.
-            Err(Bad::Implausible(bits)) if data_type == DataType::Unsigned32 && bits >= 1 << 31 && counts() => {
-                Ok(Value::Unsigned(bits))
-            }
+            bad @ Err(_) if is_counter() => count_past_overflow(bad, data_type),
             value => value,
         }
     }
@@ -169,7 +167,8 @@ impl OpcUaLink {
         for (item, (found, value)) in self.found.items.iter().zip(&self.values).enumerate() {
             let Some(target) = found.role.target() else { continue };
             if value.status() == StatusCode::BadNodeIdUnknown {
-                let (name, evidence) = (self.spec.name_of(target), format!("the server has no node {}", found.node));
+                let name = self.spec.name_of(target);
+                let evidence = format!("the server has no node {}", found.node);
                 feed.report(Finding::new("unknown_node", Some(&name), evidence, "check its entry in `nodes`"));
             }
             if missing.remove(&target) && !self.polled.contains(&item) {
@@ -272,7 +271,7 @@ impl Link for OpcUaLink {
         if read {
             self.read_polled().await?;
             feed.replied(sent);
-            feed.cycle_done(sent.elapsed());
+            feed.cycle_done(sent.elapsed(), self.spec.timing.poll);
             self.next_read = sent + heartbeat(&self.spec);
         }
         // A server that answers reads may still have dropped the subscription, and the values with it.
@@ -342,7 +341,8 @@ impl Link for OpcUaLink {
             // Start takes a list of parameters, which may be empty.
             arguments.extend(Array::new(VariantScalarTypeId::ExtensionObject, Vec::new()).map(Variant::from));
         }
-        let (object_id, method_id) = (callable.object.clone(), callable.method.clone());
+        let object_id = callable.object.clone();
+        let method_id = callable.method.clone();
         let call = vec![CallMethodRequest { object_id, method_id, input_arguments: Some(arguments) }];
         let session = &self.connection.session;
         self.send(async { Ok(session.call(call).await?.into_iter().map(|result| result.status_code).collect()) }).await

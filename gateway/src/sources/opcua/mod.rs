@@ -11,21 +11,32 @@ mod settings;
 mod state;
 mod values;
 
-use std::path::Path;
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use packgate_engine::{Addressing, Failure, Place, Protocol, Spec, Target};
 use packgate_mappings::{Reported, catalogue};
 use packgate_protocols::packml::PackTag;
 
 use self::discover::{Found, Item, Role};
 use self::link::OpcUaLink;
 use self::session::Connection;
-pub use self::settings::Settings;
-use self::settings::{Login, NodeName};
-use super::{Commands, Context, Link, LinkError, Prepared, Source, Target};
-use crate::config::{MachineSection, Points, Problem};
-use crate::machine::{Failure, Spec};
+use self::settings::{Login, NodeName, Settings};
+use super::common::command_tags;
+use crate::runtime::{Advice, Connecting, Link, LinkError, Preparation, Prepared, Source, SourceKind};
+use crate::settings::{Problem, Section};
+
+pub(crate) const KIND: SourceKind = SourceKind {
+    protocol: Protocol { name: "opcua", sends_data_points: false },
+    keys: || &["opcua"],
+    address: url,
+    takes_one_connection: false,
+    prepare,
+};
+
+/// Each value comes with its type.
+const ADVICE: Advice =
+    Advice { refused_tags: "check its node id and the user's rights", wrong_type: None, wrong_protocol: None };
 
 /// A secure handshake takes a PLC seconds, and browsing takes many requests, so connecting gets this many timeouts.
 const CONNECT_TIMEOUTS: u32 = 10;
@@ -39,18 +50,18 @@ struct OpcUa {
     listed: Vec<(Target, NodeName)>,
 }
 
-pub fn prepare(
-    section: &MachineSection,
-    points: &mut Points,
-    folder: &Path,
-    warnings: &mut Vec<Problem>,
-) -> Result<Prepared, Problem> {
-    let default = Settings::default();
-    let settings = section.opcua.as_ref().unwrap_or(&default);
+fn url(address: &str) -> Result<String, String> {
+    let url = if address.contains("://") { address.to_owned() } else { format!("opc.tcp://{address}") };
+    if url.starts_with("opc.tcp://") { Ok(url) } else { Err("an OPC UA address starts with opc.tcp://".to_owned()) }
+}
+
+fn prepare(mut keys: Section, machine: Preparation) -> Result<Prepared, Problem> {
+    let Preparation { points, is_described, folder, warnings, .. } = machine;
+    let settings: Settings = keys.take("opcua")?.unwrap_or_default();
     let under = |problem: Problem| problem.under(&["opcua"]);
-    let mut doubts = Vec::new();
-    let login = settings.login(folder, &mut doubts).map_err(under)?;
-    warnings.extend(doubts.into_iter().map(under));
+    let mut login_warnings = Vec::new();
+    let login = settings.login(folder, &mut login_warnings).map_err(under)?;
+    warnings.extend(login_warnings.into_iter().map(under));
     let browses = settings.nodes.is_empty() || settings.object.is_some();
     if settings.methods && !browses {
         let message = "methods are found by browsing, so beside `nodes` they need `object`";
@@ -59,21 +70,20 @@ pub fn prepare(
 
     let listed = settings.bind(points).map_err(under)?;
     let mut reads: Vec<_> = listed.iter().map(|(target, _)| *target).collect();
+    let commands = command_tags(&reads, settings.methods);
     if browses {
         let paired = PackTag::ALL.into_iter().filter_map(catalogue::paired_with);
         let standard = catalogue::description().points.iter().map(|point| point.number);
-        let standard = standard.filter(|_| section.description.is_none());
+        let standard = standard.filter(|_| !is_described);
         // A tag of the user's that has taken a standard number keeps it.
         standard.chain(paired).chain([catalogue::STATE]).for_each(|number| drop(points.standard(number)));
         reads = (0..points.all().len()).map(Target::Point).collect();
         reads.extend(Reported::TAGS.map(Target::Pack));
     }
-    let command = |(target, _): &(Target, _)| if let Target::Pack(tag) = target { Some(*tag) } else { None };
-    let tags = listed.iter().filter_map(command).filter(|tag| tag.is_command()).collect();
     Ok(Prepared {
-        source: Box::new(OpcUa { login, browses, object: settings.object.clone(), listed }),
+        source: Arc::new(OpcUa { login, browses, object: settings.object.clone(), listed }),
         reads,
-        commands: Commands { tags, methods: settings.methods },
+        commands,
         narrow: Vec::new(),
         discovers: browses,
     })
@@ -97,14 +107,15 @@ impl OpcUa {
 
 #[async_trait]
 impl Source for OpcUa {
-    async fn connect(&self, spec: &Arc<Spec>, context: &Context) -> Result<Box<dyn Link>, LinkError> {
-        let patience = spec.timing.timeout * CONNECT_TIMEOUTS;
-        let connection = Arc::new(Connection::open(&self.login, context, patience).await?);
+    async fn connect(&self, context: &Connecting) -> Result<Box<dyn Link>, LinkError> {
+        let spec = &context.machine.spec;
+        let connect_timeout = spec.timing.timeout * CONNECT_TIMEOUTS;
+        let connection = Arc::new(Connection::open(&self.login, context, connect_timeout).await?);
         let follow = async {
             let found = self.find(&connection, spec).await?;
             OpcUaLink::start(connection.clone(), found, spec.clone()).await
         };
-        match connection.within(patience, follow).await {
+        match connection.within(connect_timeout, follow).await {
             Ok(link) => Ok(Box::new(link)),
             Err(error) => {
                 // A PLC has few sessions, and would keep this one until it times out.
@@ -114,7 +125,20 @@ impl Source for OpcUa {
         }
     }
 
-    fn can_write(&self, target: Target) -> bool {
-        self.browses || self.listed.iter().any(|(listed, _)| *listed == target)
+    fn advice(&self) -> &'static Advice {
+        &ADVICE
+    }
+}
+
+impl Addressing for OpcUa {
+    fn place(&self, spec: &Spec, target: Target) -> Option<Place> {
+        let area = match self.listed.iter().find(|(listed, _)| *listed == target) {
+            Some((_, node)) => format!("node {node}"),
+            None if self.browses => {
+                format!("{} of the machine {:?}", spec.name_of(target), self.object.as_deref().unwrap_or_default())
+            }
+            None => return None,
+        };
+        Some(Place::whole(area))
     }
 }

@@ -17,17 +17,17 @@ use opcua::types::{
     DataValue, EndpointDescription, MessageSecurityMode, NodeId, ReadValueId, StatusCode, TimestampsToReturn,
     UserTokenType, VariableId, Variant,
 };
+use packgate_engine::Failure;
 use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::browse::Namespaces;
 use super::settings::Login;
-use crate::certificates::Certificates;
-use crate::machine::Failure;
-use crate::sources::{Context, LinkError};
+use crate::runtime::certificates::Certificates;
+use crate::runtime::{Connecting, LinkError};
 
 /// Few enough for the limits of a small PLC.
-pub const NODES_PER_REQUEST: usize = 100;
+pub(super) const NODES_PER_REQUEST: usize = 100;
 /// The best first. The two older policies are deprecated, and never used.
 const POLICIES: [SecurityPolicy; 4] = [
     SecurityPolicy::Aes256Sha256RsaPss,
@@ -44,7 +44,7 @@ struct Health {
     published: Option<Instant>,
 }
 
-pub struct Connection {
+pub(super) struct Connection {
     pub session: Arc<Session>,
     health: watch::Receiver<Health>,
     _events: AbortOnDropHandle<()>,
@@ -58,11 +58,16 @@ impl From<opcua::types::Error> for LinkError {
 }
 
 impl Connection {
-    pub async fn open(login: &Login, context: &Context, patience: Duration) -> Result<Self, LinkError> {
+    pub(super) async fn open(
+        login: &Login,
+        context: &Connecting,
+        connect_timeout: Duration,
+    ) -> Result<Self, LinkError> {
         let address = context.address.as_str();
         let failed = |reason: String| LinkError::connect(address, reason);
-        let (secure, folder) = (login.mode != MessageSecurityMode::None, context.certificate_dir.clone());
-        let client = tokio::task::spawn_blocking(move || client(secure.then_some(&*folder), patience)).await;
+        let secure = login.mode != MessageSecurityMode::None;
+        let folder = context.certificate_dir.clone();
+        let client = tokio::task::spawn_blocking(move || client(secure.then_some(&*folder), connect_timeout)).await;
         let mut client = client.map_err(anyhow::Error::from).flatten().map_err(|error| failed(format!("{error:#}")))?;
 
         let open = async {
@@ -86,12 +91,12 @@ impl Connection {
                 Some(status) => Err(explain(status, secure, &context.certificate_dir)),
             }
         };
-        let opened = tokio::time::timeout(patience, open).await;
-        opened.unwrap_or_else(|_| Err(format!("no session within {patience:?}"))).map_err(failed)
+        let opened = tokio::time::timeout(connect_timeout, open).await;
+        opened.unwrap_or_else(|_| Err(format!("no session within {connect_timeout:?}"))).map_err(failed)
     }
 
     /// Ends when the connection does. Cancel-safe.
-    pub async fn lost(&self) -> LinkError {
+    pub(super) async fn lost(&self) -> LinkError {
         let mut health = self.health.clone();
         let status = health.wait_for(|health| health.lost.is_some()).await.ok().and_then(|health| health.lost);
         LinkError::new(
@@ -100,12 +105,12 @@ impl Connection {
         )
     }
 
-    pub fn published(&self) -> Option<Instant> {
+    pub(super) fn published(&self) -> Option<Instant> {
         self.health.borrow().published
     }
 
     /// Gives up on `work` after `timeout`, or when the connection ends.
-    pub async fn within<T>(
+    pub(super) async fn within<T>(
         &self,
         timeout: Duration,
         work: impl Future<Output = Result<T, LinkError>>,
@@ -119,7 +124,7 @@ impl Connection {
     }
 
     /// The value of each node.
-    pub async fn read(&self, nodes: Vec<NodeId>) -> Result<Vec<DataValue>, LinkError> {
+    pub(super) async fn read(&self, nodes: Vec<NodeId>) -> Result<Vec<DataValue>, LinkError> {
         let (nodes, mut values): (Vec<_>, _) = (nodes.into_iter().map(ReadValueId::from).collect(), Vec::new());
         for chunk in nodes.chunks(NODES_PER_REQUEST) {
             values.extend(one_each(self.session.read(chunk, TimestampsToReturn::Neither, 0.0).await?, chunk.len())?);
@@ -127,19 +132,19 @@ impl Connection {
         Ok(values)
     }
 
-    pub async fn namespaces(&self) -> Result<Namespaces, LinkError> {
+    pub(super) async fn namespaces(&self) -> Result<Namespaces, LinkError> {
         let value = self.read(vec![VariableId::Server_NamespaceArray.into()]).await?.remove(0).value;
         let uris = value.as_ref().and_then(Variant::as_array).into_iter().flatten();
         Ok(Namespaces(uris.map(|uri| if let Variant::String(uri) = uri { uri.as_ref() } else { "" }.into()).collect()))
     }
 
-    pub async fn close(&self, timeout: Duration) {
+    pub(super) async fn close(&self, timeout: Duration) {
         let _ = self.within(timeout, async { Ok(self.session.disconnect().await?) }).await;
     }
 }
 
 /// Results are matched to requests by position alone, so a wrong number of them makes all of them worthless.
-pub fn one_each<T>(results: Vec<T>, asked: usize) -> Result<Vec<T>, LinkError> {
+pub(super) fn one_each<T>(results: Vec<T>, asked: usize) -> Result<Vec<T>, LinkError> {
     if results.len() != asked {
         return Err(LinkError::new(Failure::Garbage, format!("{} results came for {asked} requests", results.len())));
     }
@@ -147,7 +152,7 @@ pub fn one_each<T>(results: Vec<T>, asked: usize) -> Result<Vec<T>, LinkError> {
 }
 
 /// A client with the gateway's certificate from `certificate_dir`, which is made if need be, or else with none.
-fn client(certificate_dir: Option<&Path>, patience: Duration) -> anyhow::Result<Client> {
+fn client(certificate_dir: Option<&Path>, connect_timeout: Duration) -> anyhow::Result<Client> {
     let mut builder = ClientBuilder::new()
         .application_name("packgate")
         .application_uri("urn:packgate")
@@ -164,7 +169,7 @@ fn client(certificate_dir: Option<&Path>, patience: Duration) -> anyhow::Result<
         .session_timeout(30_000)
         .channel_lifetime(3_600_000)
         .keep_alive_interval(Duration::from_secs(10))
-        .request_timeout(patience)
+        .request_timeout(connect_timeout)
         .publish_timeout(Duration::from_hours(1))
         .min_publish_interval(Duration::from_millis(10))
         .max_array_length(100_000)

@@ -1,20 +1,21 @@
 //! `[machine.opcua]`: security, login and listed nodes.
 
 use std::collections::BTreeMap;
+use std::fmt;
 use std::path::{Path, PathBuf};
 
 use opcua::types::{MessageSecurityMode, NodeId};
+use packgate_engine::Target;
 use packgate_protocols::{Access, DataType, text};
 use serde::Deserialize;
 
 use super::browse::Namespaces;
-use crate::certificates;
-use crate::config::{self, Points, Problem};
-use crate::sources::Target;
+use crate::runtime::certificates;
+use crate::settings::{self, Points, Problem};
 
 #[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields, default)]
-pub struct Settings {
+pub(super) struct Settings {
     security: Security,
     /// A thumbprint, or a file.
     server_certificate: Option<String>,
@@ -61,7 +62,7 @@ impl TryFrom<toml::Value> for Listed {
 /// A node id as written: with a namespace index, or with a namespace URI that the server must resolve.
 #[derive(Debug, Clone, Deserialize)]
 #[serde(try_from = "String")]
-pub struct NodeName {
+pub(super) struct NodeName {
     uri: Option<String>,
     id: NodeId,
 }
@@ -78,8 +79,17 @@ impl TryFrom<String> for NodeName {
     }
 }
 
+impl fmt::Display for NodeName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.uri {
+            Some(uri) => write!(f, "nsu={uri};{}", self.id),
+            None => self.id.fmt(f),
+        }
+    }
+}
+
 impl NodeName {
-    pub fn resolve(&self, namespaces: &Namespaces) -> Result<NodeId, String> {
+    pub(super) fn resolve(&self, namespaces: &Namespaces) -> Result<NodeId, String> {
         let Some(uri) = &self.uri else { return Ok(self.id.clone()) };
         let namespace = namespaces.index(uri).ok_or_else(|| format!("the server has no namespace {uri:?}"))?;
         Ok(NodeId { namespace, ..self.id.clone() })
@@ -87,7 +97,7 @@ impl NodeName {
 }
 
 /// How to get into a server, and how to know that it is the right one.
-pub struct Login {
+pub(super) struct Login {
     pub mode: MessageSecurityMode,
     /// Of the server's certificate, in lower-case hexadecimal.
     pub thumbprint: Option<String>,
@@ -101,7 +111,7 @@ impl Settings {
                 return Err(Problem::at(&["password"], "give `password` or `password_file`, not both"));
             }
             (None, Some(file)) => {
-                let text = text::read(&config::resolve(folder, file));
+                let text = text::read(&settings::resolve(folder, file));
                 Some(text.map_err(|error| Problem::at(&["password_file"], error))?.trim_end_matches('\n').to_owned())
             }
             (password, None) => password.clone(),
@@ -135,7 +145,8 @@ impl Settings {
         let mut bound: Vec<(Target, NodeName)> = Vec::new();
         for (name, Listed(entry)) in &self.nodes {
             let problem = |message: String| Problem::at(&["nodes", name], message);
-            let (data_type, access) = (entry.r#type.unwrap_or(DataType::Real), entry.access.unwrap_or(Access::R));
+            let data_type = entry.r#type.unwrap_or(DataType::Real);
+            let access = entry.access.unwrap_or(Access::R);
             let target = points.bind(name, entry.number, data_type, access).map_err(problem)?;
             if bound.iter().any(|(other, _)| *other == target) {
                 return Err(problem(format!("{name} is already bound under another of its names")));
@@ -157,5 +168,5 @@ fn thumbprint(given: &str, folder: &Path) -> anyhow::Result<String> {
         anyhow::ensure!(digits.len() == 40, "a thumbprint has 40 hexadecimal digits, and this has {}", digits.len());
         return Ok(digits);
     }
-    Ok(certificates::read(&config::resolve(folder, Path::new(given)))?.thumbprint().as_hex_string())
+    Ok(certificates::read(&settings::resolve(folder, Path::new(given)))?.thumbprint().as_hex_string())
 }

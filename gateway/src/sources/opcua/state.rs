@@ -8,7 +8,7 @@ use super::browse::{Namespaces, PACKML, WEIHENSTEPHAN};
 
 /// One of the nested state machines.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Level {
+pub(super) enum Level {
     Base,
     Machine,
     Execute,
@@ -18,7 +18,7 @@ pub enum Level {
 
 impl Level {
     /// The state machines inside this one, with their browse names.
-    pub fn inner(self) -> &'static [(&'static str, Self)] {
+    pub(super) fn inner(self) -> &'static [(&'static str, Self)] {
         match self {
             Self::Base => &[("MachineState", Self::Machine)],
             Self::Machine => &[("ExecuteState", Self::Execute)],
@@ -64,7 +64,11 @@ const WS_STATES: [(u32, &str); 9] = [
 /// The name of a state machine's current state, if it is active.
 ///
 /// The id decides, since the text may be translated. The text serves where a server has state nodes of its own.
-pub fn name<'a>(id: Option<&DataValue>, text: Option<&'a DataValue>, namespaces: &Namespaces) -> Option<&'a str> {
+pub(super) fn name<'a>(
+    id: Option<&DataValue>,
+    text: Option<&'a DataValue>,
+    namespaces: &Namespaces,
+) -> Option<&'a str> {
     if text.is_some_and(|text| !text.status().is_good()) {
         return None;
     }
@@ -82,7 +86,7 @@ pub fn name<'a>(id: Option<&DataValue>, text: Option<&'a DataValue>, namespaces:
 
 /// The state and its WS substate. An inner machine counts only while the outer one is in the state that holds it,
 /// because servers leave old values in it.
-pub fn resolve<'a>(current: impl Fn(Level) -> Option<&'a str>) -> Option<(State, Option<WsState>)> {
+pub(super) fn resolve<'a>(current: impl Fn(Level) -> Option<&'a str>) -> Option<(State, Option<WsState>)> {
     let mut name = current(Level::Base)?;
     for (holder, inner) in [("Cleared", Level::Machine), ("Running", Level::Execute)] {
         if name == holder {

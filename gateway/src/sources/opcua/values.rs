@@ -13,7 +13,12 @@ const COUNT_ENCODING: u32 = 69;
 const ALARM_ENCODING: u32 = 74;
 
 /// `is_code` marks a stop reason or warning, where no entry at all means that there is none.
-pub fn read(read: &DataValue, data_type: DataType, is_code: bool, namespaces: &Namespaces) -> Result<Value, Bad> {
+pub(super) fn read(
+    read: &DataValue,
+    data_type: DataType,
+    is_code: bool,
+    namespaces: &Namespaces,
+) -> Result<Value, Bad> {
     match read.status() {
         StatusCode::BadWaitingForInitialData => return Err(Bad::Waiting),
         // Uncertain is what a server says of a last known value.
@@ -56,8 +61,10 @@ fn structure(object: &ExtensionObject, namespaces: &Namespaces) -> Result<Option
         return Ok(None);
     }
     let decode = || {
-        let (body, context) = (object.inner_as::<ByteStringBody>()?, ContextOwned::default());
-        let (bytes, context) = (&mut body.raw_body().as_ref(), &context.context());
+        let body = object.inner_as::<ByteStringBody>()?;
+        let context = ContextOwned::default();
+        let bytes = &mut body.raw_body().as_ref();
+        let context = &context.context();
         let id = i32::decode(bytes, context).ok()?;
         match namespaces.standard(body.encoding_id())? {
             (PACKML, ALARM_ENCODING) => Some(id),
@@ -73,7 +80,7 @@ fn structure(object: &ExtensionObject, namespaces: &Namespaces) -> Result<Option
 }
 
 /// `value` in the node's own type, if that is known. `None` if the type cannot hold it exactly.
-pub fn written(value: &Value, own_type: Option<VariantScalarTypeId>) -> Option<Variant> {
+pub(super) fn written(value: &Value, own_type: Option<VariantScalarTypeId>) -> Option<Variant> {
     let plain = match value {
         Value::Unsigned(number) => Variant::from(*number),
         Value::Signed(number) => Variant::from(*number),

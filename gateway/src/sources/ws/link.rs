@@ -4,20 +4,24 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
+use packgate_engine::{Failure, Finding, ReadTurn, Schedule, Spec, Target};
 use packgate_mappings::Bad;
 use packgate_protocols::ws::{self, Client, Read, Reply, Status};
 use packgate_protocols::{DataType, TagNumber, Value};
 
 use super::WsSource;
-use super::lessons::Suspect;
-use super::lists::{self, Doubt};
-use crate::machine::{Failure, Feed, Finding, Spec};
-use crate::sources::{Link, LinkError, Schedule, Target, Turn, WriteError};
+use super::lists::{self, ListError};
+use super::quirks::Suspect;
+use crate::runtime::{Feed, Link, LinkError, WriteError};
 
 /// On a fast machine, requests follow each other for this long before writes get their turn.
 const BURST: Duration = Duration::from_millis(1);
 /// Tags that a machine without a description lacks are asked for again this often: its PLC may have been booting.
 const ASK_AGAIN: Duration = Duration::from_mins(1);
+
+/// A planned reconnect is tried for this long, or for `timeout` if that is longer.
+const SHORTEST_RECONNECT: Duration = Duration::from_secs(2);
+const RECONNECT_PAUSE: Duration = Duration::from_millis(50);
 
 const LONGEST_BATCH: Duration = Duration::from_millis(100);
 /// Until it is known how fast the machine answers.
@@ -46,8 +50,10 @@ enum ListUse {
     Unused,
 }
 
-pub struct WsLink {
-    client: Client,
+pub(super) struct WsLink {
+    /// `None` between a refused string and the new connection that has to follow it.
+    client: Option<Client>,
+    address: String,
     spec: Arc<Spec>,
     source: WsSource,
     schedule: Schedule,
@@ -71,16 +77,17 @@ pub struct WsLink {
 }
 
 impl WsLink {
-    pub fn new(client: Client, spec: Arc<Spec>, source: WsSource) -> Self {
-        let use_lists = source.lists && !source.lessons.lock().is_given_up(Suspect::Lists);
+    pub(super) fn new(client: Client, address: String, spec: Arc<Spec>, source: WsSource) -> Self {
+        let use_lists = source.lists && !source.quirks.lock().is_given_up(Suspect::Lists);
         let lists = if use_lists { spec.description.lists.as_slice() } else { &[] };
         let mut polled = vec![false; spec.description.points.len()];
         tags_of(&spec.reads).for_each(|tag| polled[tag] = spec.point(tag).data_type != DataType::String16);
         tags_of(&spec.state_reads).for_each(|tag| polled[tag] = false);
         let member = |number: &_| spec.index.number(*number).filter(|tag| polled[*tag]);
         Self {
-            client,
-            schedule: Schedule::new(spec.timing, 0, 0),
+            client: Some(client),
+            address,
+            schedule: Schedule::new(spec.timing, 0, 0, Instant::now()),
             state_blocks: Vec::new(),
             tag_blocks: Vec::new(),
             wire: spec.description.points.iter().map(|point| (point.number, point.data_type)).collect(),
@@ -101,14 +108,14 @@ impl WsLink {
     /// Works out the blocks from what has been learnt.
     fn plan(&mut self, feed: &mut Feed) {
         let mut wanted = vec![false; self.seen.len()];
-        let mut lessons = self.source.lessons.lock();
-        lessons.clear(|tag| self.seen[tag] != Seen::Nothing);
+        let mut quirks = self.source.quirks.lock();
+        quirks.clear(|tag| self.seen[tag] != Seen::Nothing);
         for tag in tags_of(&self.spec.reads) {
-            let given_up = lessons.is_given_up(Suspect::Tag(tag));
+            let given_up = quirks.is_given_up(Suspect::Tag(tag));
             if given_up {
                 feed.set(
                     Target::Point(tag),
-                    Err(if self.spec.discovers && !lessons.answered.contains(&tag) {
+                    Err(if self.spec.discovers && !quirks.answered.contains(&tag) {
                         Bad::Absent
                     } else {
                         Bad::Refused
@@ -131,7 +138,8 @@ impl WsLink {
         }
         self.tag_blocks.extend(tags_of(&self.spec.reads).filter(&mut take).map(Block::Tag));
         self.schedule.resize(self.state_blocks.len(), self.tag_blocks.len());
-        (self.planned, self.outdated) = (Some(Instant::now()), false);
+        self.planned = Some(Instant::now());
+        self.outdated = false;
     }
 
     fn end_cycle(&mut self, feed: &mut Feed) {
@@ -145,17 +153,17 @@ impl WsLink {
         self.cycled = true;
     }
 
-    fn block(&self, turn: &Turn, place: usize) -> Block {
+    fn block(&self, turn: &ReadTurn, place: usize) -> Block {
         match turn {
-            Turn::State(blocks) => self.state_blocks[blocks.start + place],
-            Turn::Tags(blocks) => self.tag_blocks[blocks.start + place],
-            Turn::Heartbeat => unreachable!("a heartbeat has no blocks"),
+            ReadTurn::State(blocks) => self.state_blocks[blocks.start + place],
+            ReadTurn::Tags(blocks) => self.tag_blocks[blocks.start + place],
+            ReadTurn::Heartbeat => unreachable!("a heartbeat has no blocks"),
         }
     }
 
     async fn read_blocks(
         &mut self,
-        turn: &Turn,
+        turn: &ReadTurn,
         count: usize,
         sent: Instant,
         feed: &mut Feed,
@@ -168,8 +176,8 @@ impl WsLink {
             });
         }
         let mut replies = std::mem::take(&mut self.replies);
-        if let Err(error) = self.client.read_batch(&self.requests, |_, reply| replies.push(reply)).await {
-            if let (Turn::Tags(_), Block::Tag(tag)) = (turn, self.block(turn, replies.len())) {
+        if let Err(error) = open(&mut self.client)?.read_batch(&self.requests, |_, reply| replies.push(reply)).await {
+            if let (ReadTurn::Tags(_), Block::Tag(tag)) = (turn, self.block(turn, replies.len())) {
                 self.blame(tag, &error, feed);
             }
             return Err(error.into());
@@ -191,11 +199,11 @@ impl WsLink {
 
     /// Counts a broken link against a tag that this link has not read, if the machine answers others.
     fn blame(&self, tag: usize, error: &ws::Error, feed: &Feed) {
-        let mut lessons = self.source.lessons.lock();
-        lessons.clear(|tag| self.seen[tag] != Seen::Nothing);
+        let mut quirks = self.source.quirks.lock();
+        quirks.clear(|tag| self.seen[tag] != Seen::Nothing);
         if self.seen[tag] == Seen::Nothing
             && self.seen.iter().any(|seen| *seen != Seen::Nothing)
-            && lessons.blame(Suspect::Tag(tag))
+            && quirks.blame(Suspect::Tag(tag))
         {
             let evidence = format!("reading it breaks the link each time ({error}), so it is left out for a while");
             let fix = "check its `type` in [machine.tags], or take it out of the description";
@@ -210,16 +218,17 @@ impl WsLink {
             // PLCs that send their whole buffer end the text with a NUL.
             Reply::Text(text) => Value::text(text.split('\0').next().unwrap_or_default()),
             Reply::Refused(ImplausibleArgument | UnknownCommand | AccessNotAllowed)
-                if self.is_optional(tag) && !self.source.lessons.lock().answered.contains(&tag) =>
+                if self.is_optional(tag) && !self.source.quirks.lock().answered.contains(&tag) =>
             {
-                (self.seen[tag], self.outdated) = (Seen::Absent, true);
+                self.seen[tag] = Seen::Absent;
+                self.outdated = true;
                 return Err(Bad::Absent);
             }
             _ => return Err(Bad::Refused),
         };
         let before = std::mem::replace(&mut self.seen[tag], Seen::Answered(value.bits()));
         if !matches!(before, Seen::Answered(_)) && self.is_optional(tag) {
-            self.source.lessons.lock().answered.insert(tag);
+            self.source.quirks.lock().answered.insert(tag);
         }
         Ok(value)
     }
@@ -244,11 +253,12 @@ impl WsLink {
 
     async fn check_list(&mut self, list: usize, feed: &mut Feed) -> Result<(), LinkError> {
         let known = |tag: usize| if let Seen::Answered(bits) = self.seen[tag] { bits } else { None };
-        match lists::check(&mut self.client, &self.spec, &self.spec.description.lists[list], known).await {
+        match lists::check(open(&mut self.client)?, feed, &self.spec.description.lists[list], known).await {
             Ok(()) => (self.lists[list], self.outdated) = (ListUse::Trusted, true),
-            Err(Doubt::List(reason)) => self.distrust(list, &reason, feed),
-            Err(Doubt::Link(error)) => {
-                self.source.lessons.lock().blame(Suspect::Lists);
+            Err(ListError::Interrupted) => {}
+            Err(ListError::Unusable(reason)) => self.distrust(list, &reason, feed),
+            Err(ListError::Link(error)) => {
+                self.source.quirks.lock().blame(Suspect::Lists);
                 self.distrust(list, &error.to_string(), feed);
                 return Err(error.into());
             }
@@ -257,7 +267,8 @@ impl WsLink {
     }
 
     fn distrust(&mut self, list: usize, reason: &str, feed: &Feed) {
-        (self.lists[list], self.outdated) = (ListUse::Unused, true);
+        self.lists[list] = ListUse::Unused;
+        self.outdated = true;
         let evidence = format!(
             "list {} cannot be used ({reason}); falling back to single reads",
             self.spec.description.lists[list].number
@@ -267,6 +278,30 @@ impl WsLink {
 
     fn unchecked_list(&self) -> Option<usize> {
         self.lists.iter().position(|list| self.cycled && *list == ListUse::Unchecked)
+    }
+}
+
+fn open(client: &mut Option<Client>) -> Result<&mut Client, LinkError> {
+    client.as_mut().ok_or_else(|| LinkError::new(Failure::Closed, "the connection was closed"))
+}
+
+/// A PLC that takes one connection only may need a moment to notice that the old one has closed. Until then it refuses
+/// the new one, or takes it and hangs up; so only one that answers will do.
+async fn reconnect(address: &str, timeout: Duration) -> Result<Client, LinkError> {
+    let give_up = Instant::now() + timeout.max(SHORTEST_RECONNECT);
+    loop {
+        let attempt = async {
+            let mut client =
+                Client::connect(address, timeout).await.map_err(|error| LinkError::connect(address, error))?;
+            match client.noop().await {
+                Ok(()) | Err(ws::Error::Refused(_)) => Ok(client),
+                Err(error) => Err(LinkError::from(error)),
+            }
+        };
+        match attempt.await {
+            Err(_) if Instant::now() < give_up => tokio::time::sleep(RECONNECT_PAUSE).await,
+            connected => return connected,
+        }
     }
 }
 
@@ -281,11 +316,19 @@ impl Link for WsLink {
         if due <= Instant::now() || self.unchecked_list().is_some() {
             return Ok(());
         }
+        let Some(client) = &mut self.client else { return Ok(()) };
         tokio::select! {
             biased;
             () = tokio::time::sleep_until(due.into()) => Ok(()),
-            error = self.client.lost() => Err(error.into()),
+            error = client.lost() => Err(error.into()),
         }
+    }
+
+    async fn reserve(&mut self) -> Result<(), LinkError> {
+        if self.client.is_none() {
+            self.client = Some(reconnect(&self.address, self.spec.timing.timeout).await?);
+        }
+        Ok(())
     }
 
     async fn poll(&mut self, feed: &mut Feed) -> Result<(), LinkError> {
@@ -298,15 +341,17 @@ impl Link for WsLink {
             && let Some(turn) = self.schedule.next(now, self.window)
         {
             match &turn {
-                Turn::Heartbeat => match self.client.noop().await {
+                ReadTurn::Heartbeat => match open(&mut self.client)?.noop().await {
                     Ok(()) | Err(ws::Error::Refused(_)) => feed.replied(now),
                     Err(error) => return Err(error.into()),
                 },
-                Turn::Tags(blocks) if blocks.is_empty() => {}
-                Turn::State(blocks) | Turn::Tags(blocks) => self.read_blocks(&turn, blocks.len(), now, feed).await?,
+                ReadTurn::Tags(blocks) if blocks.is_empty() => {}
+                ReadTurn::State(blocks) | ReadTurn::Tags(blocks) => {
+                    self.read_blocks(&turn, blocks.len(), now, feed).await?
+                }
             }
             now = Instant::now();
-            if self.schedule.done(&turn, now, feed) {
+            if feed.end_turn(&mut self.schedule, &turn, now) {
                 self.end_cycle(feed);
             }
         }
@@ -318,28 +363,25 @@ impl Link for WsLink {
 
     async fn read(&mut self, target: Target) -> Result<Result<Value, Bad>, LinkError> {
         let Target::Point(tag) = target else { return Ok(Err(Bad::Absent)) };
-        let (point, mut reply) = (self.spec.point(tag), Reply::Written);
-        self.client.read_batch(&[Read::of(point.number, point.data_type)], |_, got| reply = got).await?;
+        let point = self.spec.point(tag);
+        let mut reply = Reply::Written;
+        open(&mut self.client)?.read_batch(&[Read::of(point.number, point.data_type)], |_, got| reply = got).await?;
         Ok(self.interpret(tag, reply))
     }
 
     async fn write(&mut self, target: Target, value: &Value) -> Result<(), WriteError> {
         let Target::Point(tag) = target else { return Err(WriteError::NotSupported("WS has no PackTags".to_owned())) };
         let number = self.spec.point(tag).number;
+        let client = open(&mut self.client).map_err(WriteError::NotSent)?;
         let written = match value.bits() {
-            Some(bits) => self.client.write_value(number, bits).await,
-            None => self.client.write_string(number, value.as_text().unwrap_or_default()).await,
+            Some(bits) => client.write_value(number, bits).await,
+            None => client.write_string(number, value.as_text().unwrap_or_default()).await,
         };
         written.map_err(|ws::WriteError { error, maybe_sent }| match error {
             ws::Error::Refused(status) => {
-                let reconnect = LinkError::new(
-                    Failure::Refused,
-                    "connecting again, since a refused string may be taken for commands",
-                );
-                WriteError::Refused(
-                    format!("the machine answered {status}"),
-                    (!self.client.is_usable()).then_some(reconnect),
-                )
+                // A machine that has refused a string unread answers its text too, so the connection is out of step.
+                self.client.take_if(|client| !client.is_usable());
+                WriteError::Refused(format!("the machine answered {status}"), None)
             }
             error if maybe_sent => WriteError::Unknown(error.into()),
             error => WriteError::NotSent(error.into()),

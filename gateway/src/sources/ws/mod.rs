@@ -1,57 +1,103 @@
 //! Reads and writes a machine that speaks WS.
 
-mod lessons;
 mod link;
 mod lists;
+mod quirks;
+pub(crate) mod survey;
 
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use packgate_engine::{Addressing, Failure, Place, Protocol, Spec, Target};
+use packgate_protocols::Value;
 use packgate_protocols::ws::{self, Client};
 use parking_lot::Mutex;
+use serde::Deserialize;
 
-use self::lessons::Lessons;
-use super::{Commands, Context, Link, LinkError, Prepared, Source, Target};
-use crate::config::{MachineSection, Points, Problem};
-use crate::machine::{Failure, Spec};
+use self::quirks::Quirks;
+use crate::diagnostics::correction;
+use crate::runtime::{
+    Advice, Commands, Connecting, Link, LinkError, Preparation, Prepared, Source, SourceKind, WrongProtocol,
+};
+use crate::settings::{Problem, Section, host_and_port, keys_of};
+
+pub(crate) const KIND: SourceKind = SourceKind {
+    protocol: Protocol { name: "ws", sends_data_points: true },
+    keys: keys_of::<Settings>,
+    address: host_and_port,
+    takes_one_connection: true,
+    prepare,
+};
+
+const ADVICE: Advice = Advice {
+    refused_tags: "check that `description` is this machine's; `packgate scan` shows which tags it has",
+    wrong_type: Some(|tag, data_type| correction([tag], &format!("type = \"{data_type}\""))),
+    wrong_protocol: Some(WrongProtocol {
+        kind: "not_ws",
+        name: "WS",
+        fix: "address = \"<host>:<the WS port, usually 50000 or 5000>\"",
+    }),
+};
 
 const MAX_PIPELINE: usize = 1024;
+
+/// Its keys of a `[[machine]]`.
+#[derive(Deserialize)]
+struct Settings {
+    pipeline: Option<usize>,
+    #[serde(default)]
+    lists: bool,
+}
 
 #[derive(Clone)]
 struct WsSource {
     pipeline: usize,
     lists: bool,
-    lessons: Arc<Mutex<Lessons>>,
+    quirks: Arc<Mutex<Quirks>>,
 }
 
-pub fn prepare(
-    section: &MachineSection,
-    points: &Points,
-    described: bool,
-    warnings: &mut Vec<Problem>,
-) -> Result<Prepared, Problem> {
-    let (pipeline, lists) = (section.pipeline.unwrap_or(1), section.lists.unwrap_or(false));
+fn prepare(keys: Section, machine: Preparation) -> Result<Prepared, Problem> {
+    let Settings { pipeline, lists } = keys.finish()?;
+    let pipeline = pipeline.unwrap_or(1);
     if !(1..=MAX_PIPELINE).contains(&pipeline) {
         return Err(Problem::at(&["pipeline"], format!("`pipeline` is from 1 to {MAX_PIPELINE}")));
     }
-    if lists && points.description.lists.is_empty() {
-        warnings.push(Problem::at(&["lists"], "the description has no lists, so tags are read singly"));
+    if lists && machine.points.description.lists.is_empty() {
+        machine.warnings.push(Problem::at(&["lists"], "the description has no lists, so tags are read singly"));
     }
     Ok(Prepared {
-        source: Box::new(WsSource { pipeline, lists, lessons: Arc::default() }),
-        reads: (0..points.all().len()).map(Target::Point).collect(),
+        source: Arc::new(WsSource { pipeline, lists, quirks: Arc::default() }),
+        reads: (0..machine.points.all().len()).map(Target::Point).collect(),
         commands: Commands::default(),
         narrow: Vec::new(),
-        discovers: !described,
+        discovers: !machine.is_described,
     })
 }
 
 #[async_trait]
 impl Source for WsSource {
-    async fn connect(&self, spec: &Arc<Spec>, context: &Context) -> Result<Box<dyn Link>, LinkError> {
-        let client = Client::connect(&context.address, spec.timing.timeout).await;
-        let client = client.map_err(|error| LinkError::connect(&context.address, error))?;
-        Ok(Box::new(link::WsLink::new(client, spec.clone(), self.clone())))
+    async fn connect(&self, Connecting { machine, address, .. }: &Connecting) -> Result<Box<dyn Link>, LinkError> {
+        let client = Client::connect(address, machine.spec.timing.timeout).await;
+        let client = client.map_err(|error| LinkError::connect(address, error))?;
+        Ok(Box::new(link::WsLink::new(client, address.clone(), machine.spec.clone(), self.clone())))
+    }
+
+    fn advice(&self) -> &'static Advice {
+        &ADVICE
+    }
+}
+
+impl Addressing for WsSource {
+    fn place(&self, spec: &Spec, target: Target) -> Option<Place> {
+        let Target::Point(tag) = target else { return None };
+        Some(Place::whole(format!("tag {}", spec.point(tag).number)))
+    }
+
+    fn fit(&self, _: Target, value: Value) -> Result<Value, String> {
+        match value.as_text().and_then(ws::command_in_text) {
+            Some(unit) => Err(format!("a machine could take the text's character U+{unit:04X} for a command")),
+            None => Ok(value),
+        }
     }
 }
 

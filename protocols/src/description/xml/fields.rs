@@ -26,20 +26,20 @@ pub(super) struct Fields<'a> {
 }
 
 impl<'a> Fields<'a> {
-    pub fn new(vocabulary: &'a Vocabulary<'a>, text: &str, offset: usize) -> Self {
+    pub(super) fn new(vocabulary: &'a Vocabulary<'a>, text: &str, offset: usize) -> Self {
         Self { vocabulary, line_ends: text.match_indices('\n').map(|(at, _)| at as u32).collect(), offset }
     }
 
-    pub fn place_at(&self, offset: usize) -> Place {
+    pub(super) fn place_at(&self, offset: usize) -> Place {
         Place::line(self.line_ends.partition_point(|end| (*end as usize) < self.offset + offset) + 1)
     }
 
-    pub fn word(&self, node: Node) -> Rc<Word> {
+    pub(super) fn word(&self, node: Node) -> Rc<Word> {
         self.vocabulary.word(node.tag_name().name())
     }
 
     /// The element's attributes and child elements as fields, with those of children that only group them.
-    pub fn record(&self, node: Node) -> Record {
+    pub(super) fn record(&self, node: Node) -> Record {
         self.gather(node, REACH)
     }
 
@@ -165,7 +165,7 @@ impl<'a> Fields<'a> {
     }
 
     /// Adds the entries of the value tables below `node`, which is a data point or a table.
-    pub fn add_values(&self, node: Node, values: &mut ValueTable) {
+    pub(super) fn add_values(&self, node: Node, values: &mut ValueTable) {
         let in_table = self.word(node).is_any(&[Role::Table, Role::Entries]);
         for child in elements(node) {
             let word = self.word(child);

@@ -3,7 +3,7 @@
 use super::{Line, Namespace};
 
 /// The OPC Binary schema of `structures`.
-pub fn binary(namespace: Namespace, structures: &[&Line]) -> String {
+pub(super) fn binary(namespace: Namespace, structures: &[&Line]) -> String {
     let field = |field: &Line| {
         let name = field.name();
         let type_name = match field.type_name() {
@@ -20,10 +20,13 @@ pub fn binary(namespace: Namespace, structures: &[&Line]) -> String {
         format!(r#"{length}<opc:Field Name="{name}" TypeName="{type_name}" LengthField="NoOf{name}"/>"#)
     };
     let structure = |line: &&Line| {
-        let (name, fields) = (line.name(), line.children.iter().map(field).collect::<String>());
+        let name = line.name();
+        let fields = line.children.iter().map(field).collect::<String>();
         format!(r#"<opc:StructuredType Name="{name}" BaseType="ua:ExtensionObject">{fields}</opc:StructuredType>"#)
     };
-    let (uri, ua, types) = (namespace.uri(), Namespace::Ua.uri(), structures.iter().map(structure).collect::<String>());
+    let uri = namespace.uri();
+    let ua = Namespace::Ua.uri();
+    let types = structures.iter().map(structure).collect::<String>();
     format!(
         r#"<opc:TypeDictionary xmlns:opc="http://opcfoundation.org/BinarySchema/" xmlns:ua="{ua}" xmlns:tns="{uri}"
  DefaultByteOrder="LittleEndian" TargetNamespace="{uri}"><opc:Import Namespace="{ua}"/>{types}</opc:TypeDictionary>"#
@@ -31,12 +34,12 @@ pub fn binary(namespace: Namespace, structures: &[&Line]) -> String {
 }
 
 /// The target namespace of the XML schema.
-pub fn xml_namespace(namespace: Namespace) -> String {
+pub(super) fn xml_namespace(namespace: Namespace) -> String {
     format!("{}Types.xsd", namespace.uri())
 }
 
 /// The XML schema of `structures`.
-pub fn xml(namespace: Namespace, structures: &[&Line]) -> String {
+pub(super) fn xml(namespace: Namespace, structures: &[&Line]) -> String {
     let field = |field: &Line| {
         let type_name = match field.type_name() {
             "Int32" => "xs:int".to_owned(),
@@ -56,7 +59,8 @@ pub fn xml(namespace: Namespace, structures: &[&Line]) -> String {
         let items = format!(r#"<xs:element name="{name}" type="tns:{name}" minOccurs="0" maxOccurs="unbounded"/>"#);
         declare(name, &line.children.iter().map(field).collect::<String>()) + &declare(&format!("ListOf{name}"), &items)
     };
-    let (uri, types) = (xml_namespace(namespace), structures.iter().map(structure).collect::<String>());
+    let uri = xml_namespace(namespace);
+    let types = structures.iter().map(structure).collect::<String>();
     let ua = "http://opcfoundation.org/UA/2008/02/Types.xsd";
     format!(
         r#"<xs:schema xmlns:xs="http://www.w3.org/2001/XMLSchema" xmlns:ua="{ua}" xmlns:tns="{uri}"

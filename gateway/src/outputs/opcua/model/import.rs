@@ -13,7 +13,7 @@ const MAX_BYTES: u64 = 64 << 20;
 
 /// Adds the nodes of one file. A node that is already served stays as it is and gains the file's references, so
 /// the complete DI and Machinery models can be loaded over the parts that are built in.
-pub fn nodeset(space: &mut AddressSpace, namespaces: &mut NamespaceMap, path: &Path) -> anyhow::Result<()> {
+pub(super) fn nodeset(space: &mut AddressSpace, namespaces: &mut NamespaceMap, path: &Path) -> anyhow::Result<()> {
     let items = read(namespaces, path).with_context(|| path.display().to_string())?;
     for (uri, index) in namespaces.known_namespaces().iter().filter(|(_, index)| **index != 0) {
         space.add_namespace(uri, *index);
@@ -72,10 +72,12 @@ fn read(namespaces: &mut NamespaceMap, path: &Path) -> anyhow::Result<Vec<Import
 fn unwrap_base64(text: &str) -> anyhow::Result<String> {
     let text = text.trim_start_matches('\u{feff}');
     let document = roxmltree::Document::parse(text)?;
-    let (mut result, mut copied) = (String::with_capacity(text.len()), 0);
+    let mut result = String::with_capacity(text.len());
+    let mut copied = 0;
     for element in document.descendants().filter(|node| node.has_tag_name("ByteString")) {
         let Some(content) = element.first_child().filter(|child| child.is_text()) else { continue };
-        let (inner, end) = (content.range(), element.range().end);
+        let inner = content.range();
+        let end = element.range().end;
         result.push_str(&text[copied..inner.start]);
         result.extend(content.text().unwrap_or_default().split_whitespace());
         result.push_str(&text[text[..end].rfind('<').unwrap_or(inner.end)..end]);

@@ -3,7 +3,7 @@
 mod dictionary;
 mod import;
 mod syntax;
-pub mod template;
+pub(super) mod template;
 mod types;
 
 use std::collections::HashMap;
@@ -16,12 +16,11 @@ use opcua::types::{
     Argument, DataTypeId, ExtensionObject, NamespaceMap, NodeClass, NodeId, ObjectTypeId, QualifiedName,
     ReferenceTypeId, VariableTypeId, Variant,
 };
-
-pub use syntax::Line;
+pub(super) use syntax::Line;
 
 /// The namespaces that are always served. The discriminant is the index, so that it never changes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Namespace {
+pub(super) enum Namespace {
     Ua = 0,
     // Index 1 is the server's application URI.
     Packgate = 2,
@@ -50,15 +49,15 @@ impl Namespace {
         Self::ALL.iter().find(|(_, known, _)| *known == prefix).expect("a known namespace prefix").0
     }
 
-    pub fn uri(self) -> &'static str {
+    pub(super) fn uri(self) -> &'static str {
         Self::ALL.iter().find(|(known, ..)| *known == self).map_or("", |(.., uri)| uri)
     }
 
-    pub fn id(self, number: u32) -> NodeId {
+    pub(super) fn id(self, number: u32) -> NodeId {
         NodeId::new(self as u16, number)
     }
 
-    pub fn name(self, name: &str) -> QualifiedName {
+    pub(super) fn name(self, name: &str) -> QualifiedName {
         QualifiedName::new(self as u16, name)
     }
 }
@@ -75,7 +74,7 @@ static DECLARATIONS: LazyLock<Vec<Line>> = LazyLock::new(|| {
 });
 
 /// The id of a type or a folder, declared here or in the base namespace.
-pub fn named(name: &str) -> NodeId {
+pub(super) fn named(name: &str) -> NodeId {
     /// The library's enumerations spell each id as its browse name.
     fn base<T: TryFrom<u32> + Debug>() -> impl Iterator<Item = (String, NodeId)> {
         (1..20_000).filter_map(|number| Some((format!("{:?}", T::try_from(number).ok()?), Namespace::Ua.id(number))))
@@ -89,7 +88,7 @@ pub fn named(name: &str) -> NodeId {
 }
 
 /// The children that a declared type has, inherited ones included unless it overrides them.
-pub fn members(type_name: &str) -> Vec<&'static Line> {
+pub(super) fn members(type_name: &str) -> Vec<&'static Line> {
     let is_type = |line: &&Line| line.class() == Some(NodeClass::ObjectType) && line.name() == type_name;
     let Some(line) = DECLARATIONS.iter().find(is_type) else { return Vec::new() };
     let mut all = members(line.type_name());
@@ -99,12 +98,12 @@ pub fn members(type_name: &str) -> Vec<&'static Line> {
 }
 
 /// The names of our event types.
-pub fn event_types() -> impl Iterator<Item = &'static str> {
+pub(super) fn event_types() -> impl Iterator<Item = &'static str> {
     DECLARATIONS.iter().filter(|line| line.kind == "objecttype").map(Line::name).filter(|n| n.ends_with("EventType"))
 }
 
 impl Line {
-    pub fn node_id(&self) -> Option<NodeId> {
+    pub(super) fn node_id(&self) -> Option<NodeId> {
         self.id.map(|number| self.namespace.id(number))
     }
 
@@ -134,12 +133,12 @@ impl Line {
 }
 
 /// The ArrayDimensions of an array of any length.
-pub fn dimensions(rank: i32) -> Option<Vec<u32>> {
+pub(super) fn dimensions(rank: i32) -> Option<Vec<u32>> {
     usize::try_from(rank).ok().map(|rank| vec![0; rank])
 }
 
 /// The nodes that are stored: our declarations, and then the NodeSet2 files of the configuration.
-pub fn load(application_uri: &str, nodesets: &[PathBuf]) -> anyhow::Result<AddressSpace> {
+pub(super) fn load(application_uri: &str, nodesets: &[PathBuf]) -> anyhow::Result<AddressSpace> {
     let mut space = AddressSpace::new();
     let mut namespaces = NamespaceMap::new();
     for uri in std::iter::once(application_uri).chain(Namespace::ALL[1..].iter().map(|(.., uri)| *uri)) {

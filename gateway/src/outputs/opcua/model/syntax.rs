@@ -18,7 +18,7 @@ use super::Namespace;
 
 /// One declaration and those indented below it.
 #[derive(Debug)]
-pub struct Line {
+pub(crate) struct Line {
     pub namespace: Namespace,
     pub kind: &'static str,
     pub id: Option<u32>,
@@ -29,7 +29,7 @@ pub struct Line {
 }
 
 /// Reads a file whose names are in `namespace`.
-pub fn parse(namespace: Namespace, text: &'static str) -> Vec<Line> {
+pub(super) fn parse(namespace: Namespace, text: &'static str) -> Vec<Line> {
     let declares = |line: &&str| !line.trim().is_empty() && !line.trim_start().starts_with('#');
     block(namespace, &mut text.lines().filter(declares).peekable(), 0)
 }
@@ -52,7 +52,7 @@ fn block(namespace: Namespace, lines: &mut Peekable<impl Iterator<Item = &'stati
 }
 
 /// A browse name written with or without a prefix.
-pub fn qualify(default: Namespace, name: &str) -> QualifiedName {
+pub(super) fn qualify(default: Namespace, name: &str) -> QualifiedName {
     match name.split_once(':') {
         Some((prefix, name)) => Namespace::from_prefix(prefix).name(name),
         None => default.name(name),
@@ -61,21 +61,21 @@ pub fn qualify(default: Namespace, name: &str) -> QualifiedName {
 
 impl Line {
     /// The name without its prefix.
-    pub fn name(&self) -> &'static str {
+    pub(crate) fn name(&self) -> &'static str {
         self.words[0].rsplit(':').next().unwrap_or_default()
     }
 
-    pub fn browse_name(&self) -> QualifiedName {
+    pub(crate) fn browse_name(&self) -> QualifiedName {
         qualify(self.namespace, self.words[0])
     }
 
     /// The TYPE word without its brackets.
-    pub fn type_name(&self) -> &'static str {
+    pub(crate) fn type_name(&self) -> &'static str {
         self.words[1].trim_end_matches("[]")
     }
 
     /// The value rank: -1 for a scalar, -2 for any, or the number of dimensions.
-    pub fn rank(&self) -> i32 {
+    pub(crate) fn rank(&self) -> i32 {
         match self.words[1].matches("[]").count() {
             0 if self.flag("any-rank") => -2,
             0 => -1,
@@ -83,25 +83,25 @@ impl Line {
         }
     }
 
-    pub fn flag(&self, flag: &str) -> bool {
+    pub(crate) fn flag(&self, flag: &str) -> bool {
         self.words.contains(&flag)
     }
 
-    pub fn option(&self, key: &str) -> Option<&'static str> {
+    pub(crate) fn option(&self, key: &str) -> Option<&'static str> {
         self.words.iter().find_map(|word| word.strip_prefix(key)?.strip_prefix('='))
     }
 
     /// The items of an option that is a list with commas.
-    pub fn list(&self, key: &str) -> impl Iterator<Item = &'static str> + use<> {
+    pub(crate) fn list(&self, key: &str) -> impl Iterator<Item = &'static str> + use<> {
         self.option(key).into_iter().flat_map(|list| list.split(','))
     }
 
-    pub fn children_of_kind(&self, kind: &'static str) -> impl Iterator<Item = &Line> {
+    pub(crate) fn children_of_kind(&self, kind: &'static str) -> impl Iterator<Item = &Line> {
         self.children.iter().filter(move |child| child.kind == kind)
     }
 
     /// The class of the node, if the line declares exactly one.
-    pub fn class(&self) -> Option<NodeClass> {
+    pub(crate) fn class(&self) -> Option<NodeClass> {
         Some(match self.kind {
             "objecttype" => NodeClass::ObjectType,
             "variabletype" => NodeClass::VariableType,
@@ -115,7 +115,7 @@ impl Line {
     }
 
     /// The name of the type definition of an object or a variable.
-    pub fn type_definition(&self) -> Option<&'static str> {
+    pub(crate) fn type_definition(&self) -> Option<&'static str> {
         Some(match self.kind {
             "object" => self.type_name(),
             "folder" => "FolderType",
@@ -128,7 +128,7 @@ impl Line {
     }
 
     /// The name of the reference type by which the parent holds this node.
-    pub fn reference(&self) -> &'static str {
+    pub(crate) fn reference(&self) -> &'static str {
         self.option("via").unwrap_or(match self.kind {
             "property" => "HasProperty",
             "folder" => "Organizes",

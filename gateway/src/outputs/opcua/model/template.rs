@@ -8,11 +8,11 @@ use serde::Deserialize;
 use serde::de::value::{Error, StrDeserializer};
 
 use super::{Line, Namespace, members, named, syntax};
-use crate::outputs::opcua::values::Source;
+use crate::outputs::opcua::values::ValueSource;
 
 /// One node of a template.
 #[derive(Debug)]
-pub struct Part {
+pub(crate) struct Part {
     /// What its id has after the name of the machine or the data point.
     pub path: String,
     parent: Option<usize>,
@@ -35,17 +35,17 @@ pub struct Part {
 
 /// What a node has beside its attributes.
 #[derive(Debug)]
-pub enum Content {
+pub(crate) enum Content {
     Nothing,
     Fixed(Variant),
-    Live(Source),
+    Live(ValueSource),
     /// A method, with the line that declares its arguments.
     Method(&'static Line),
 }
 
 /// A tree of parts.
 #[derive(Debug, Default)]
-pub struct Template {
+pub(crate) struct Template {
     parts: Vec<Part>,
     by_path: HashMap<String, usize>,
 }
@@ -58,26 +58,26 @@ fn lines(template: &str) -> &'static [Line] {
 
 impl Template {
     /// Builds the template of that name in `machine.nodes`.
-    pub fn new(name: &str) -> Self {
+    pub(crate) fn new(name: &str) -> Self {
         let mut template = Self::default();
         template.add_all(lines(name), None, None);
         template
     }
 
-    pub fn find(&self, path: &str) -> Option<&Part> {
+    pub(crate) fn find(&self, path: &str) -> Option<&Part> {
         self.by_path.get(path).map(|index| &self.parts[*index])
     }
 
     /// The first part, which for a data point is the one in its functional group.
-    pub fn root(&self) -> &Part {
+    pub(crate) fn root(&self) -> &Part {
         &self.parts[0]
     }
 
-    pub fn parent(&self, part: &Part) -> Option<&Part> {
+    pub(crate) fn parent(&self, part: &Part) -> Option<&Part> {
         part.parent.map(|index| &self.parts[index])
     }
 
-    pub fn children<'a>(&'a self, part: &'a Part) -> impl Iterator<Item = &'a Part> {
+    pub(crate) fn children<'a>(&'a self, part: &'a Part) -> impl Iterator<Item = &'a Part> {
         part.children.iter().map(|index| &self.parts[*index])
     }
 
@@ -103,7 +103,7 @@ impl Template {
             (NodeClass::Variable, "AvailableTransitions") => Content::Fixed(ids("transition").into()),
             (NodeClass::Variable, name) => line.literal().map(Content::Fixed).unwrap_or_else(|| {
                 let source = StrDeserializer::<Error>::new(line.option("from").unwrap_or(name));
-                Content::Live(Source::deserialize(source).expect("a known source of values"))
+                Content::Live(ValueSource::deserialize(source).expect("a known source of values"))
             }),
             _ => Content::Nothing,
         };
@@ -167,11 +167,11 @@ impl Template {
 }
 
 impl Part {
-    pub fn is_root(&self) -> bool {
+    pub(crate) fn is_root(&self) -> bool {
         self.parent.is_none()
     }
 
-    pub fn source(&self) -> Option<Source> {
+    pub(crate) fn source(&self) -> Option<ValueSource> {
         match self.content {
             Content::Live(source) => Some(source),
             _ => None,

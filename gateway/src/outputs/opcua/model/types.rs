@@ -13,7 +13,7 @@ use opcua::types::{
 use super::{Line, Namespace, dictionary, dimensions, named};
 
 /// Adds the nodes of all files.
-pub fn declare(space: &mut AddressSpace, lines: &[Line]) {
+pub(super) fn declare(space: &mut AddressSpace, lines: &[Line]) {
     let mut builder = Builder(space);
     for line in lines {
         match line.kind {
@@ -172,7 +172,8 @@ impl Builder<'_> {
             self.mandatory(&number);
         }
         let (from, to) = line.name().split_once("To").filter(|_| line.kind == "transition").unzip();
-        let (cause, inner) = (line.option("cause"), line.option("inner"));
+        let cause = line.option("cause");
+        let inner = line.option("inner");
         for (reference, name) in
             [("FromState", from), ("ToState", to), ("HasCause", cause), ("HasSubStateMachine", inner)]
         {
@@ -212,7 +213,8 @@ impl Builder<'_> {
 
     /// The object below `Server/Namespaces`.
     fn metadata(&mut self, line: &Line) {
-        let (namespace, uri) = (line.namespace, line.namespace.uri());
+        let namespace = line.namespace;
+        let uri = line.namespace.uri();
         let id = ids(line, "object").remove(0);
         let object = Object::new_full(base(&id, NodeClass::Object, namespace.name(uri)), EventNotifier::empty());
         self.child(&ObjectId::Server_Namespaces.into(), "HasComponent", object.into(), "NamespaceMetadataType");
@@ -235,7 +237,8 @@ impl Builder<'_> {
     fn dictionaries(&mut self, line: &Line, all: &[Line]) {
         let namespace = line.namespace;
         let structures: Vec<_> = all.iter().filter(|l| l.kind == "structure" && l.namespace == namespace).collect();
-        let (binary, xml) = (dictionary::binary(namespace, &structures), dictionary::xml(namespace, &structures));
+        let binary = dictionary::binary(namespace, &structures);
+        let xml = dictionary::xml(namespace, &structures);
         for (key, system, encoding_name, uri, schema) in [
             ("binary", ObjectId::OPCBinarySchema_TypeSystem, "Default Binary", namespace.uri().to_owned(), binary),
             ("xml", ObjectId::XmlSchema_TypeSystem, "Default XML", dictionary::xml_namespace(namespace), xml),
@@ -246,7 +249,8 @@ impl Builder<'_> {
             self.child(&system.into(), "HasComponent", node, "DataTypeDictionaryType");
             self.property(&own[0], &own[1], "NamespaceUri", "String", Some(uri.into()));
             for structure in &structures {
-                let (name, pair) = (structure.name(), ids(structure, key));
+                let name = structure.name();
+                let pair = ids(structure, key);
                 let encoding = base(&pair[0], NodeClass::Object, Namespace::Ua.name(encoding_name));
                 let encoding = Object::new_full(encoding, EventNotifier::empty());
                 self.child(&named(name), "HasEncoding", encoding.into(), "DataTypeEncodingType");

@@ -1,0 +1,47 @@
+//! Names each precaution of the gate, so that a test can take it out and see the explorer notice.
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Safeguard {
+    /// No lesser command is accepted while a Stop or Abort is under way.
+    RefuseWhileStopping,
+    /// Lesser commands that are waiting end when a Stop or Abort is accepted.
+    CancelOvertaken,
+    /// A command that was asked before a Stop or Abort is not accepted after it.
+    RefuseOlder,
+    /// A command stands for a scan before anything else is written in its place.
+    LetCommandsStand,
+    /// A pulse that a command has replaced is no longer taken back.
+    ForgetReplacedPulses,
+    /// The pulse of a Stop or Abort outlasts all others.
+    EndStopLast,
+    /// A register is written back with the bits that the gateway has just set, whatever a late read shows.
+    KeepOwnBits,
+    CheckRightsAgain,
+    CheckStateAgain,
+    CheckAge,
+    /// A pulsed tag is read, and put to rest if need be, before its next pulse.
+    LookBeforePulse,
+    /// A pulsed tag stays at rest for a scan before its next pulse.
+    RestBetweenPulses,
+    /// Pulses that an earlier run may have left standing are looked for.
+    FindLeftovers,
+    /// A job that was cut short does not claim that nothing was sent.
+    AdmitPartialWrites,
+}
+
+impl Safeguard {
+    #[cfg(not(test))]
+    pub(super) const fn applies(self) -> bool {
+        true
+    }
+
+    #[cfg(test)]
+    pub(super) fn applies(self) -> bool {
+        TAKEN_OUT.get() != Some(self)
+    }
+}
+
+#[cfg(test)]
+thread_local! {
+    pub(super) static TAKEN_OUT: std::cell::Cell<Option<Safeguard>> = const { std::cell::Cell::new(None) };
+}

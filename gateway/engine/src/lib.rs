@@ -1,0 +1,27 @@
+//! The gateway's model, and every decision that it makes about a machine.
+//!
+//! An [`Engine`] is told the time and what has happened: readings, a request, a reply, a lost link, a reload. It
+//! answers with the next [`Step`] for the wire, and with [`Effect`]s for the rest of the gateway. Nothing here reads
+//! a clock, waits, locks or does I/O, so all of it can be tested with simulated time.
+
+#![expect(missing_docs, reason = "an internal crate: a comment stands where a name does not say enough")]
+
+mod bus;
+mod engine;
+mod gate;
+mod model;
+mod ration;
+mod schedule;
+mod suggest;
+#[cfg(test)]
+mod testing;
+mod tracker;
+
+pub use self::bus::{BusArbiter, BusChoice};
+pub use self::engine::{Effect, Engine};
+pub use self::gate::*;
+pub use self::model::*;
+pub use self::ration::Ration;
+pub use self::schedule::{ReadTurn, Schedule, TurnEnd};
+pub use self::suggest::{nearest, no_such};
+pub use self::tracker::{Pace, RELEASED, Readings};

@@ -1,0 +1,63 @@
+//! What a machine carries over a reload or a restart of the gateway.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use packgate_mappings::{Counter, Counts};
+use packgate_protocols::packml::AlarmManager;
+use serde::{Deserialize, Serialize};
+
+use super::{Orders, Snapshot, Spec, Times};
+
+/// The history stores this as JSON, so every later version must read what this one writes: add fields
+/// with defaults, and rename none, here or in the types that it holds.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Memory {
+    pub production: Counts,
+    /// By the tag's name.
+    pub counters: BTreeMap<String, Counter>,
+    pub times: Times,
+    pub alarms: AlarmManager,
+    pub warnings: AlarmManager,
+    pub orders: Orders,
+    /// Only read: the names of the tags on which a pulse stood, in data from before pulses were kept by address.
+    pub pulses: Vec<String>,
+}
+
+impl Memory {
+    pub fn of(spec: &Spec, snapshot: &Snapshot) -> Self {
+        let read = snapshot.totals.counters.iter().filter(|(_, counter)| counter.total().is_some());
+        Self {
+            production: snapshot.totals.production,
+            counters: read.map(|(tag, counter)| (spec.point(*tag).name.clone(), counter.clone())).collect(),
+            times: snapshot.times.clone(),
+            alarms: AlarmManager::clone(&snapshot.alarms),
+            warnings: AlarmManager::clone(&snapshot.warnings),
+            orders: Orders::clone(&snapshot.orders),
+            pulses: Vec::new(),
+        }
+    }
+
+    /// Puts back whatever still fits the machine's configuration.
+    pub(crate) fn restore(mut self, spec: &Spec, snapshot: &mut Snapshot) {
+        let totals = Arc::make_mut(&mut snapshot.totals);
+        let has = |role: fn(&packgate_mappings::Production) -> Option<usize>| {
+            spec.mapping.roles.production.iter().any(|it| role(it).is_some())
+        };
+        totals.production = Counts {
+            processed: self.production.processed.filter(|_| has(|it| it.processed)),
+            defective: self.production.defective.filter(|_| has(|it| it.defective)),
+            good: self.production.good.filter(|_| has(|it| it.good)),
+        };
+        for (tag, counter) in &mut totals.counters {
+            if let Some(earlier) = self.counters.remove(&spec.point(*tag).name) {
+                counter.resume(earlier);
+            }
+        }
+        snapshot.times = self.times;
+        snapshot.alarms = Arc::new(self.alarms);
+        snapshot.warnings = Arc::new(self.warnings);
+        snapshot.orders = Arc::new(self.orders);
+    }
+}

@@ -1,0 +1,28 @@
+//! What a machine is, what is known of it, and what can be asked of it.
+
+mod action;
+mod events;
+mod extensions;
+mod memory;
+mod orders;
+mod rights;
+mod snapshot;
+mod spec;
+mod stats;
+mod target;
+mod time;
+
+pub use packgate_mappings::Activity;
+
+pub use self::action::{Action, AttemptId, Caller, Given, OrderRequest, Outcome, Record, Verdict};
+pub use self::events::{Event, EventKind, Severity};
+pub use self::extensions::Extensions;
+pub use self::memory::Memory;
+pub(crate) use self::orders::Candidate;
+pub use self::orders::{BatchTags, Order, OrderStatus, Orders};
+pub use self::rights::{Binding, ModeRoute, OrderRoute, Pulse, Recipe, Rights, Route, SpeedRoute, Urgency, Write};
+pub use self::snapshot::{Snapshot, Times};
+pub use self::spec::{Endpoint, Limits, Protocol, Spec, TagIndex, Timing};
+pub use self::stats::{Failure, Finding, Latency, LinkStats};
+pub use self::target::{Addressing, Method, Place, Target};
+pub use self::time::Now;

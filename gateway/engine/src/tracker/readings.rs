@@ -1,0 +1,76 @@
+//! What a source has read since the last snapshot.
+
+use std::time::{Duration, Instant};
+
+use packgate_mappings::Bad;
+use packgate_protocols::Value;
+
+use crate::{Failure, LinkStats, Target, Timing};
+
+/// How long the source really takes to come round to each value.
+#[derive(Debug, Clone, Copy)]
+pub struct Pace {
+    pub tags: Duration,
+    pub state: Duration,
+}
+
+impl Pace {
+    pub(super) fn of(timing: &Timing) -> Self {
+        Self { tags: timing.poll, state: timing.state_poll }
+    }
+}
+
+pub(super) struct Reading {
+    pub target: Target,
+    pub value: Result<Value, Bad>,
+    pub at: Instant,
+}
+
+/// Collects values until they are handed to the engine together, and keeps the figures of the link.
+pub struct Readings {
+    pub(super) values: Vec<Reading>,
+    pub(super) confirmed: bool,
+    /// When the last reply came.
+    replied: Instant,
+    pub stats: LinkStats,
+    pub pace: Pace,
+}
+
+impl Readings {
+    /// `stats` are the figures so far.
+    pub fn new(timing: &Timing, stats: LinkStats, now: Instant) -> Self {
+        Self { values: Vec::new(), confirmed: false, replied: now, stats, pace: Pace::of(timing) }
+    }
+
+    /// Notes that the reply to a request has come. Values set after this have its time.
+    pub fn replied(&mut self, sent: Instant, now: Instant) {
+        self.replied = now;
+        self.stats.latency.observe(now - sent);
+    }
+
+    /// Notes a value, which for a data point must be of its type, or why there is none.
+    pub fn set(&mut self, target: Target, value: Result<Value, Bad>) {
+        self.stats.values += 1;
+        self.stats.failures[Failure::Refused as usize] += u64::from(value == Err(Bad::Refused));
+        self.values.push(Reading { target, value, at: self.replied });
+    }
+
+    /// For a source that is told only of changes: every value it has handed in still holds now.
+    pub fn confirm(&mut self) {
+        self.confirmed = true;
+    }
+
+    /// Notes that all tags have been read once more, which should take no longer than `poll`.
+    pub fn cycle_done(&mut self, took: Duration, poll: Duration) {
+        self.stats.cycles += 1;
+        self.stats.cycle = Some(took);
+        self.stats.overruns += u64::from(took > poll);
+    }
+
+    /// Drops what a failed link had read.
+    pub fn fail(&mut self, failure: Failure) {
+        self.values.clear();
+        self.stats.failures[failure as usize] += 1;
+        self.stats.last_failure = Some(failure);
+    }
+}

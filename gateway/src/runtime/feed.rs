@@ -1,0 +1,83 @@
+//! How a source hands in what it has read.
+
+use std::ops::{Deref, DerefMut};
+use std::sync::Arc;
+use std::time::Instant;
+
+use packgate_engine::{Finding, Priority, ReadTurn, Readings, Schedule, Spec, Target};
+use packgate_mappings::Bad;
+use packgate_protocols::{DataType, Value};
+
+use super::{LinkError, Machine};
+
+/// Collects [`Readings`]; nothing is seen by any output before [`Feed::commit`].
+pub(crate) struct Feed {
+    machine: Arc<Machine>,
+    readings: Readings,
+}
+
+impl Feed {
+    pub(crate) fn new(machine: Arc<Machine>) -> Self {
+        Self { readings: Readings::new(&machine.spec.timing, machine.stats(), Instant::now()), machine }
+    }
+
+    pub(crate) fn spec(&self) -> &Arc<Spec> {
+        &self.machine.spec
+    }
+
+    /// Notes that the reply to a request sent at `sent` has come. Values set after this have its time.
+    pub(crate) fn replied(&mut self, sent: Instant) {
+        self.readings.replied(sent, Instant::now());
+    }
+
+    /// Notes a number, converted to the target's type; one that the type cannot hold is bad.
+    pub(crate) fn set_number(&mut self, target: Target, number: f64) {
+        let data_type = self.spec().type_of(target);
+        let bits = if data_type == DataType::Real { (number as f32).to_bits() } else { number as i64 as u32 };
+        self.set(target, Value::from_number(data_type, number).map_err(|_| Bad::Implausible(bits)));
+    }
+
+    /// Moves a schedule on, and commits when that is due. Returns whether a cycle through all tags has ended.
+    pub(crate) fn end_turn(&mut self, schedule: &mut Schedule, turn: &ReadTurn, now: Instant) -> bool {
+        let end = schedule.done(turn, now, &mut self.readings);
+        if end.publish {
+            self.commit();
+        }
+        end.cycle_ended
+    }
+
+    /// Translates and publishes what was noted, as one snapshot.
+    pub(crate) fn commit(&mut self) {
+        self.machine.tell(|engine, now| engine.update(&mut self.readings, now));
+    }
+
+    /// Warns about the machine, once.
+    pub(crate) fn report(&self, finding: Finding) {
+        self.machine.report(finding);
+    }
+
+    /// Whether a Stop or the end of a pulse waits for the wire. Reading that takes several exchanges must then break off.
+    pub(crate) fn must_yield(&self) -> bool {
+        self.machine.priority() > Priority::Normal
+    }
+
+    /// Drops what a failed link had read, and marks the machine as down.
+    pub(super) fn fail(&mut self, error: &LinkError) {
+        self.readings.fail(error.failure);
+        self.machine.tell(|engine, now| engine.link_lost(&error.reason, self.readings.stats, now));
+    }
+}
+
+impl Deref for Feed {
+    type Target = Readings;
+
+    fn deref(&self) -> &Readings {
+        &self.readings
+    }
+}
+
+impl DerefMut for Feed {
+    fn deref_mut(&mut self) -> &mut Readings {
+        &mut self.readings
+    }
+}

@@ -1,0 +1,33 @@
+//! Carries out what the engine decides: tasks, timers and locks, and the traits that sources and outputs implement.
+
+mod attempt;
+pub(crate) mod auth;
+pub(crate) mod certificates;
+pub(crate) mod clock;
+mod config;
+pub(crate) mod control;
+mod events;
+mod feed;
+pub(crate) mod health;
+pub(crate) mod logging;
+mod machine;
+mod output;
+mod plant;
+mod pulse_file;
+mod source;
+mod task;
+mod wire;
+
+pub(crate) use self::attempt::Ticket;
+pub(crate) use self::config::{Config, Line};
+pub(crate) use self::control::Requester;
+pub(crate) use self::feed::Feed;
+pub(crate) use self::machine::Machine;
+pub(crate) use self::output::{Address, Location, Output, OutputContext, Simulation, bind};
+pub(crate) use self::plant::{Machines, Plant};
+pub(crate) use self::pulse_file::PulseFile;
+pub(crate) use self::source::{
+    Advice, Commands, Connecting, Link, LinkError, Preparation, Prepared, Source, SourceKind, WriteError,
+    WrongProtocol, device_of, source_of,
+};
+pub(crate) use self::task::{Acquisition, Task, TaskSetup};

@@ -1,0 +1,196 @@
+//! What a protocol has to provide for its machines to be read and written. docs/contributing.md shows how.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use packgate_engine::{Addressing, Failure, Method, Protocol, Spec, Target, WriteFailure};
+use packgate_mappings::Bad;
+use packgate_protocols::packml::PackTag;
+use packgate_protocols::{DataType, Value};
+
+use super::{Feed, Machine};
+use crate::settings::{Points, Problem, Section, TagSettings};
+
+/// A protocol's entry in the table of sources.
+pub(crate) struct SourceKind {
+    pub protocol: Protocol,
+    /// Its own keys of a `[[machine]]`.
+    pub keys: fn() -> &'static [&'static str],
+    /// Checks `address`, and returns it in full.
+    pub address: fn(&str) -> Result<String, String>,
+    /// Whether a machine may take no second connection, so that no two machines should share an address.
+    pub takes_one_connection: bool,
+    /// Reads its own keys, and binds the machine's signals.
+    pub prepare: fn(Section, Preparation) -> Result<Prepared, Problem>,
+}
+
+/// What a source is told of the rest of its machine's section.
+pub(crate) struct Preparation<'a> {
+    pub points: &'a mut Points,
+    /// Whether they come from a description of this machine.
+    pub is_described: bool,
+    /// `[machine.tags]`, which is applied to the points afterwards.
+    pub tags: &'a BTreeMap<String, TagSettings>,
+    /// The tags that `processed`, `defective` and `good` name.
+    pub chosen_counters: Vec<&'a str>,
+    /// Relative paths start here.
+    pub folder: &'a Path,
+    pub warnings: &'a mut Vec<Problem>,
+}
+
+/// What a source makes of a machine's configuration.
+pub(crate) struct Prepared {
+    pub source: Arc<dyn Source>,
+    /// All it has bound. Write-only data points and the Command group are dropped from this for `Spec::reads`.
+    pub reads: Vec<Target>,
+    pub commands: Commands,
+    /// Data points that come from 16 bits, and so wrap there.
+    pub narrow: Vec<usize>,
+    /// Whether only the machine can tell which of `reads` it has; the source then marks the others absent.
+    pub discovers: bool,
+}
+
+/// A PackML machine's own ways of taking commands, as far as the configuration allows them.
+#[derive(Default)]
+pub(crate) struct Commands {
+    /// The bound PackTags of the Command group.
+    pub tags: Vec<PackTag>,
+    /// Whether [`Link::call`] may be used.
+    pub methods: bool,
+}
+
+/// What the doctor tells the user of this protocol to do.
+pub(crate) struct Advice {
+    pub refused_tags: &'static str,
+    /// For a tag, by its name, whose values look like another type. `None` if each value comes with its type.
+    pub wrong_type: Option<fn(&str, DataType) -> String>,
+    /// For an address that takes the connection but never answers in this protocol.
+    pub wrong_protocol: Option<WrongProtocol>,
+}
+
+pub(crate) struct WrongProtocol {
+    /// The kind of the finding.
+    pub kind: &'static str,
+    /// What people call the protocol.
+    pub name: &'static str,
+    pub fix: &'static str,
+}
+
+/// What a source needs to make a link.
+pub(crate) struct Connecting {
+    pub machine: Arc<Machine>,
+    /// Where the machine is; for a simulated one, where it was started.
+    pub address: String,
+    pub certificate_dir: PathBuf,
+}
+
+/// Lasts as long as the machine's configuration, over many links.
+#[async_trait]
+pub(crate) trait Source: Addressing {
+    /// Must end within a few times the machine's `timeout`, and may be dropped at any point.
+    async fn connect(&self, context: &Connecting) -> Result<Box<dyn Link>, LinkError>;
+
+    /// Tells the machine from others behind the same address. It is stored on disk, so its spelling must not change.
+    fn station(&self) -> Option<String> {
+        None
+    }
+
+    fn advice(&self) -> &'static Advice;
+}
+
+pub(crate) fn source_of(spec: &Spec) -> &dyn Source {
+    spec.extensions.get::<Arc<dyn Source>>().expect("each machine is given its source when it is loaded").as_ref()
+}
+
+/// Names the device that a machine's writes go to, whatever the machine is called.
+pub(crate) fn device_of(spec: &Spec) -> String {
+    let station = source_of(spec).station().map(|station| format!(" {station}")).unwrap_or_default();
+    format!("{} {}{station}", spec.protocol.name, spec.endpoint.to_string().to_lowercase())
+}
+
+/// One connection. Each method limits its own time. All but `ready` and `reserve` run to their end.
+///
+/// `poll` and the methods after it are called only while the wire is reserved. They must send at once, without
+/// waiting for anything, because the gate has just made its last check.
+#[async_trait]
+pub(crate) trait Link: Send {
+    /// Waits until `poll` has something to do, or the link is lost. Must be cancel-safe.
+    async fn ready(&mut self) -> Result<(), LinkError>;
+
+    /// Waits until a request can leave at once: for a turn on a shared connection, or for a planned reconnect.
+    async fn reserve(&mut self) -> Result<(), LinkError> {
+        Ok(())
+    }
+
+    /// Ends the turn on a shared connection.
+    fn release(&mut self) {}
+
+    /// Does a short piece of reading, about one exchange: a Stop has to wait for it.
+    async fn poll(&mut self, feed: &mut Feed) -> Result<(), LinkError>;
+
+    /// Reads one target from the machine now. `Bad::Absent` if it cannot be read.
+    async fn read(&mut self, target: Target) -> Result<Result<Value, Bad>, LinkError>;
+
+    /// Sends one write, once.
+    async fn write(&mut self, target: Target, value: &Value) -> Result<(), WriteError>;
+
+    /// Reads the register of a bit whose place `needs_word`, or says why the machine refuses to.
+    async fn read_word(&mut self, _target: Target) -> Result<Result<u16, String>, LinkError> {
+        Ok(Err("this protocol has no registers".to_owned()))
+    }
+
+    /// Writes that register, once.
+    async fn write_word(&mut self, _target: Target, _word: u16) -> Result<(), WriteError> {
+        Err(WriteError::NotSupported("this protocol has no registers".to_owned()))
+    }
+
+    /// Calls one of a PackML machine's methods, once.
+    async fn call(&mut self, _method: Method) -> Result<(), WriteError> {
+        Err(WriteError::NotSupported("this protocol has no methods".to_owned()))
+    }
+
+    async fn close(&mut self) {}
+}
+
+/// Ends a link: the machine is down until a new one is made.
+#[derive(Debug, Clone)]
+pub(crate) struct LinkError {
+    pub failure: Failure,
+    pub reason: String,
+}
+
+impl LinkError {
+    pub(crate) fn new(failure: Failure, reason: impl ToString) -> Self {
+        Self { failure, reason: reason.to_string() }
+    }
+
+    pub(crate) fn connect(address: &str, error: impl std::fmt::Display) -> Self {
+        Self::new(Failure::Connect, format!("cannot connect to {address}: {error}"))
+    }
+}
+
+#[derive(Debug)]
+pub(crate) enum WriteError {
+    /// The machine said no, and why. With a `LinkError` if the link cannot be used after that.
+    Refused(String, Option<LinkError>),
+    /// The machine turns out not to have this; nothing was sent.
+    NotSupported(String),
+    /// The link failed before a byte had left.
+    NotSent(LinkError),
+    /// It may have reached the machine.
+    Unknown(LinkError),
+}
+
+impl WriteError {
+    /// What it means for the write, and for the link.
+    pub(super) fn split(self) -> (WriteFailure, Option<LinkError>) {
+        match self {
+            Self::Refused(reason, link) => (WriteFailure::Refused(reason), link),
+            Self::NotSupported(reason) => (WriteFailure::NotSupported(reason), None),
+            Self::NotSent(link) => (WriteFailure::NotSent, Some(link)),
+            Self::Unknown(link) => (WriteFailure::Unknown(link.reason.clone()), Some(link)),
+        }
+    }
+}

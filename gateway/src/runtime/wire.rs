@@ -1,0 +1,117 @@
+//! Works one link: shares it between polling and the steps of the gate.
+
+use std::time::{Duration, Instant};
+
+use packgate_engine::{Demand, Priority, Reply, Step};
+use tokio::time::{sleep_until, timeout};
+
+use super::{Feed, Link, LinkError, Machine, WriteError};
+
+/// A shared connection is kept through a pause between the steps of a Stop, if the pause is no longer than this.
+/// A silent neighbour could otherwise take it for a whole timeout.
+const LONGEST_RESERVED_PAUSE: Duration = Duration::from_millis(500);
+
+/// Ends well only when the machine has been retired, and the gate needs the link no more.
+pub(super) async fn serve(machine: &Machine, link: &mut dyn Link, feed: &mut Feed) -> Result<(), LinkError> {
+    let mut poll_is_due = false;
+    // Polling and ordinary writes take turns, so that neither can starve the other.
+    let mut polled_last = false;
+    loop {
+        let now = Instant::now();
+        let (demand, retired) = machine.inspect(|engine| (engine.demand(now), engine.is_retired()));
+        if retired && demand.is_none() {
+            return Ok(());
+        }
+        let step_is_due = demand.is_some_and(|demand| demand.at <= now);
+        if !keeps_wire(demand, now) {
+            link.release();
+        }
+        poll_is_due &= !retired;
+        if !poll_is_due {
+            tokio::select! {
+                biased;
+                ready = link.ready(), if !retired => {
+                    ready?;
+                    poll_is_due = true;
+                }
+                () = std::future::ready(()), if step_is_due => {}
+                () = machine.wake.notified() => continue,
+                Some(()) = async { sleep_until(demand?.at.into()).await; Some(()) } => continue,
+            }
+        }
+        tokio::select! {
+            biased;
+            reserved = reserve(machine, link) => reserved?,
+            () = no_longer_needed(machine) => return Ok(()),
+        }
+        if let Some(step) = take_step(machine, poll_is_due && !polled_last) {
+            carry_out(step, machine, link, feed).await?;
+            polled_last = false;
+        } else if std::mem::take(&mut poll_is_due) {
+            link.poll(feed).await?;
+            polled_last = true;
+        }
+    }
+}
+
+fn keeps_wire(demand: Option<Demand>, now: Instant) -> bool {
+    demand.is_some_and(|demand| match demand.priority {
+        Priority::Stop => demand.at <= now + LONGEST_RESERVED_PAUSE,
+        Priority::PulseEnd => demand.at <= now,
+        Priority::Normal => demand.at <= now && demand.continues,
+    })
+}
+
+/// The gate's next step, if there is one and it goes ahead of a poll whose turn it is.
+fn take_step(machine: &Machine, is_polls_turn: bool) -> Option<Step> {
+    let now = Instant::now();
+    let demand = machine.demand(now).filter(|demand| demand.at <= now)?;
+    if is_polls_turn && demand.priority == Priority::Normal && !demand.continues {
+        return None;
+    }
+    machine.tell_with_rights(|engine, permission, now| engine.next_step(permission, now))
+}
+
+/// A long wait is told to the engine before it would take the machine for lost.
+async fn reserve(machine: &Machine, link: &mut dyn Link) -> Result<(), LinkError> {
+    let mut reserving = link.reserve();
+    if let Ok(reserved) = timeout(machine.spec.timing.timeout / 4, &mut reserving).await {
+        return reserved;
+    }
+    machine.tell(|engine, now| engine.set_waiting_for_wire(true, now.instant));
+    let reserved = reserving.await;
+    machine.tell(|engine, now| engine.set_waiting_for_wire(false, now.instant));
+    reserved
+}
+
+async fn no_longer_needed(machine: &Machine) {
+    while !machine.inspect(|engine| engine.is_retired() && engine.demand(Instant::now()).is_none()) {
+        machine.wake.notified().await;
+    }
+}
+
+async fn carry_out(step: Step, machine: &Machine, link: &mut dyn Link, feed: &mut Feed) -> Result<(), LinkError> {
+    let written = |result: Result<(), WriteError>| match result.map_err(WriteError::split) {
+        Ok(()) => (Reply::Written(Ok(())), None),
+        Err((failure, link_error)) => (Reply::Written(Err(failure)), link_error),
+    };
+    let (reply, link_error) = match step {
+        Step::Read(target) => {
+            let sent = Instant::now();
+            let value = link.read(target).await?;
+            feed.replied(sent);
+            // Straight after connecting, this one value would put a machine online whose state is not known yet.
+            if machine.snapshot().online && machine.spec.reads.contains(&target) {
+                feed.set(target, value.clone());
+                feed.commit();
+            }
+            (Reply::Value(value), None)
+        }
+        Step::ReadWord(target) => (Reply::Word(link.read_word(target).await?), None),
+        Step::Write(target, value) => written(link.write(target, &value).await),
+        Step::WriteWord(target, word) => written(link.write_word(target, word).await),
+        Step::Call(method) => written(link.call(method).await),
+    };
+    machine.tell(|engine, now| engine.reply(reply, now));
+    link_error.map_or(Ok(()), Err)
+}
