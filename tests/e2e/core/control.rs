@@ -1,11 +1,9 @@
 //! The control gate, judged by the bytes that reach the machine.
 
-use std::sync::mpsc;
-
 use serde_json::json;
 
-use super::{config, start, wait_metric};
-use crate::support::{Answer, Folder, Gateway, Machine, Output, PATIENCE, wait_eq, wait_until};
+use super::{config, wait_metric};
+use crate::support::{Answer, COMMAND_LOG, Folder, Gateway, Machine, Output, Pending, USERS, wait_eq};
 
 const WRITABLE: &str = r#"
 writable = ["WS_Set_Mach_Spd", "EX_Offset", "EX_Product", "EX_Mode"]
@@ -30,15 +28,30 @@ fn write(folder: &Folder, tag: &str, value: &str) -> Output {
     folder.run(&["write", "packgate.toml", "filler", tag, value, "--yes"])
 }
 
-/// Gives a command without waiting for its answer; the log tells how it ends.
-fn command(gateway: &Gateway, name: &str) {
-    let (http, body) = (gateway.http().login("operator", "secret"), json!({ "command": name }));
-    std::thread::spawn(move || http.post("/api/v1/machines/filler/commands", &body));
+/// Runs a configuration, and waits until `filler` is up.
+fn run(config: &str) -> Gateway {
+    let gateway = Gateway::start(config);
+    gateway.wait_up("filler", true);
+    gateway
 }
 
-#[track_caller]
-fn wait_outcome(gateway: &Gateway, what: &str, outcome: &str) {
-    gateway.wait_for_log(&format!("what={what:?} outcome={outcome:?}"));
+fn start(machine: &Machine, more: &str) -> Gateway {
+    run(&config(machine, more))
+}
+
+fn command(gateway: &Gateway, name: &str) -> String {
+    gateway.command("filler", name)
+}
+
+/// Asks for a command once more often than the queue has places.
+fn overfill_queue(gateway: &Gateway, name: &str) -> Vec<Pending> {
+    let mut waiting: Vec<_> = (0..65).map(|_| gateway.ask_command("filler", name)).collect();
+    assert_eq!(Pending::first_answered(&mut waiting).outcome(), "not_allowed");
+    waiting
+}
+
+fn outcomes(requests: Vec<Pending>) -> Vec<String> {
+    requests.into_iter().map(Pending::outcome).collect()
 }
 
 fn stopped_filler(more: &str) -> (Machine, Gateway) {
@@ -51,7 +64,7 @@ fn stopped_filler(more: &str) -> (Machine, Gateway) {
 #[test]
 fn a_write_goes_over_the_gateways_connection_once_and_is_read_back() {
     let machine = Machine::filler();
-    let gateway = start(&machine, WRITABLE);
+    let gateway = run(&format!("{COMMAND_LOG}{}{WRITABLE}", machine.section("filler")));
     assert!(write(&gateway.folder, "WS_Set_Mach_Spd", "750.5").success().contains("done"));
     write(&gateway.folder, "5010", "-3").success();
     write(&gateway.folder, "EX_Product", "Bräu🍺").success();
@@ -64,7 +77,8 @@ fn a_write_goes_over_the_gateways_connection_once_and_is_read_back() {
         !requests.iter().any(|request| (request.command, request.tag) == (2, 5004)),
         "a write-only tag is never read"
     );
-    gateway.wait_for_log("via=\"command line\" user=\"uid ");
+    let attempt = gateway.wait_for_attempt("filler", &json!({ "via": "command line", "outcome": "done" }));
+    assert!(attempt["user"].as_str().unwrap().starts_with("uid "), "{attempt}");
 }
 
 #[test]
@@ -97,16 +111,13 @@ fn no_byte_of_a_refused_write_reaches_the_machine() {
     ] {
         write(&gateway.folder, tag, value).fails_with(&[reason]);
     }
-    command(&gateway, "start");
-    wait_outcome(&gateway, "Start", "wrong_state");
-    command(&gateway, "abort");
-    wait_outcome(&gateway, "Abort", "not_supported");
+    assert_eq!(command(&gateway, "start"), "wrong_state");
+    assert_eq!(command(&gateway, "abort"), "not_supported");
 
     machine.power(false);
     wait_metric(&gateway, "packgate_machine_up", 0.0);
     write(&gateway.folder, "EX_Offset", "1").fails_with(&["machine down"]);
-    command(&gateway, "stop");
-    wait_outcome(&gateway, "Stop", "machine_down");
+    assert_eq!(command(&gateway, "stop"), "machine_down");
     machine.power(true);
     wait_metric(&gateway, "packgate_machine_up", 1.0);
     machine.wait_for_reads(5010);
@@ -121,11 +132,9 @@ fn read_only_shuts_everything_even_stop() {
         format!("read_only = true\n{}", config(&machine, &rights)),
         config(&machine, &format!("read_only = true\n{rights}")),
     ] {
-        let gateway = Gateway::start(&config);
-        gateway.wait_online("filler");
+        let gateway = run(&config);
         write(&gateway.folder, "EX_Offset", "1").fails_with(&["read_only"]);
-        command(&gateway, "stop");
-        wait_outcome(&gateway, "Stop", "not_allowed");
+        assert_eq!(command(&gateway, "stop"), "not_allowed");
     }
     assert_eq!(machine.writes(), []);
 }
@@ -160,30 +169,30 @@ fn a_write_that_the_machine_refuses_or_ignores_is_not_called_done() {
 #[test]
 fn a_command_is_done_only_when_the_machine_reports_it_and_times_out_otherwise() {
     let (machine, gateway) = stopped_filler(&format!("command_timeout = \"1h\"{}", commands("50ms")));
-    command(&gateway, "start");
+    assert_eq!(command(&gateway, "start"), "in_progress");
     wait_eq(|| machine.writes(), vec![(5001, 1), (5001, 0)]);
-    wait_outcome(&gateway, "Start", "in_progress");
     assert_eq!(gateway.metrics().of("filler", "packml_state_code"), Some(2.0));
-    assert!(!gateway.log().contains("outcome=\"done\""));
+    assert_eq!(gateway.outcome_count("done"), 0);
     machine.set(300, 128);
-    wait_outcome(&gateway, "Start", "done");
+    wait_eq(|| gateway.outcome_count("done"), 1);
 
     let gateway = start(&machine, &format!("command_timeout = \"300ms\"{}", commands("50ms")));
-    command(&gateway, "hold");
-    gateway.wait_for_log("did not reach Held within 300ms; it reports Execute");
+    let reply = gateway.ask("filler/commands?wait=true", &json!({ "command": "hold" })).response().json();
+    assert_eq!(reply["outcome"], "timed_out");
+    let reason = reply["reason"].as_str().unwrap();
+    assert!(reason.contains("did not reach Held within 300ms; it reports Execute"), "{reason}");
     assert_eq!(machine.writes()[2..], [(5003, 4)], "a latch stays");
 }
 
 #[test]
 fn a_pulse_is_taken_back_on_shutdown_and_on_reload() {
     let (machine, gateway) = stopped_filler(&commands("60s"));
-    command(&gateway, "start");
-    wait_outcome(&gateway, "Start", "in_progress");
+    assert_eq!(command(&gateway, "start"), "in_progress");
     gateway.reload(&config(&machine, &commands("59s")));
     assert_eq!(machine.writes(), [(5001, 1), (5001, 0)]);
     wait_metric(&gateway, "packgate_machine_up", 1.0);
-    command(&gateway, "start");
-    wait_eq(|| machine.get(5001), 1);
+    assert_eq!(command(&gateway, "start"), "in_progress");
+    assert_eq!(machine.get(5001), 1);
     assert_eq!(gateway.end("TERM").code, Some(0));
     assert_eq!(machine.writes()[2..], [(5001, 1), (5001, 0)]);
 }
@@ -195,14 +204,13 @@ fn a_pulse_is_taken_back_first_thing_after_a_reconnect_even_if_its_reply_was_los
         machine.script(move |request| {
             if lose_reply && (request.command, request.value) == (3, 1) { Answer::Close } else { Answer::Normal }
         });
-        command(&gateway, "start");
+        assert_eq!(command(&gateway, "start"), if lose_reply { "unknown" } else { "in_progress" });
         if !lose_reply {
-            wait_outcome(&gateway, "Start", "in_progress");
             machine.power(false);
             wait_metric(&gateway, "packgate_machine_up", 0.0);
             machine.power(true);
         }
-        wait_outcome(&gateway, "Start", "unknown");
+        wait_eq(|| gateway.outcome_count("unknown"), 1);
         // The patience of the test ends before the pulse would.
         wait_eq(|| machine.writes(), vec![(5001, 1), (5001, 0)]);
     }
@@ -212,13 +220,12 @@ fn a_pulse_is_taken_back_first_thing_after_a_reconnect_even_if_its_reply_was_los
 fn a_pulse_that_could_not_be_taken_back_is_owed_after_a_restart() {
     let machine = Machine::filler();
     machine.set(300, 1);
-    let gateway = Gateway::start(&format!("data_dir = \"data\"\n{}", config(&machine, &commands("60s"))));
-    gateway.wait_online("filler");
-    command(&gateway, "start");
-    wait_outcome(&gateway, "Start", "in_progress");
+    let gateway = run(&format!("{COMMAND_LOG}{USERS}{}{}", machine.section("filler"), commands("60s")));
+    assert_eq!(command(&gateway, "start"), "in_progress");
     machine.power(false);
     let folder = gateway.folder.clone();
-    assert!(gateway.end("TERM").stderr.contains("may still stand"));
+    gateway.end("TERM");
+    assert_eq!(machine.writes(), [(5001, 1)]);
     machine.power(true);
     let _gateway = Gateway::start_in(folder);
     wait_eq(|| machine.writes(), vec![(5001, 1), (5001, 0)]);
@@ -227,34 +234,25 @@ fn a_pulse_that_could_not_be_taken_back_is_owed_after_a_restart() {
 #[test]
 fn stop_ignores_the_matrix_and_ends_a_standing_start() {
     let (machine, gateway) = stopped_filler(&commands("60s"));
-    command(&gateway, "start");
-    wait_outcome(&gateway, "Start", "in_progress");
-    command(&gateway, "stop");
+    assert_eq!(command(&gateway, "start"), "in_progress");
+    assert_eq!(gateway.command_to_end("filler", "stop"), "done");
     wait_eq(|| machine.writes(), vec![(5001, 1), (5002, 1), (5001, 0), (5002, 0)]);
-    wait_outcome(&gateway, "Stop", "done");
 }
 
 #[test]
 fn stop_goes_ahead_of_queued_work_and_cancels_a_queued_start() {
     let machine = Machine::filler();
     machine.set(300, 1);
-    let gateway = Gateway::start(
-        &config(&machine, &format!("stale_after = \"1h\"{WRITABLE}{}", commands("50ms"))).replace("\"5s\"", "\"1h\""),
-    );
-    gateway.wait_online("filler");
+    let gateway =
+        run(&config(&machine, &format!("stale_after = \"1h\"{WRITABLE}{}", commands("50ms")))
+            .replace("\"5s\"", "\"1h\""));
     // The machine keeps the gateway waiting for one reply, while Starts fill the queue to its limit.
-    let ((release, released), (holding, held)) = (mpsc::channel::<()>(), mpsc::channel());
-    machine.script(move |_| {
-        let _ = (holding.send(()), released.recv_timeout(PATIENCE));
-        Answer::Normal
-    });
-    held.recv_timeout(PATIENCE).unwrap();
-    (0..65).for_each(|_| command(&gateway, "start"));
-    gateway.wait_for_log("limit of 64 waiting writes");
-    command(&gateway, "stop");
-    wait_until("the Starts to be cancelled", || gateway.log().matches("overtook it").count() == 64);
-    drop(release);
-    wait_outcome(&gateway, "Stop", "done");
+    let hold = machine.hold_next_reply();
+    let starts = overfill_queue(&gateway, "start");
+    let stop = gateway.ask("filler/commands?wait=true", &json!({ "command": "stop" }));
+    assert_eq!(outcomes(starts), ["wrong_state"; 64]);
+    hold.release();
+    assert_eq!(stop.outcome(), "done");
     wait_eq(|| machine.writes(), vec![(5002, 1), (5002, 0)]);
 }
 
@@ -265,8 +263,7 @@ fn hold_from_suspended_passes_only_the_2022_matrix() {
     for (edition, outcome) in [("2015", "wrong_state"), ("2022", "in_progress")] {
         assert_eq!(machine.writes(), []);
         let gateway = start(&machine, &format!("edition = {edition:?}{}", commands("50ms")));
-        command(&gateway, "hold");
-        wait_outcome(&gateway, "Hold", outcome);
+        assert_eq!(command(&gateway, "hold"), outcome);
     }
     assert_eq!(machine.writes(), [(5003, 4)]);
 }
@@ -274,13 +271,11 @@ fn hold_from_suspended_passes_only_the_2022_matrix() {
 #[test]
 fn stops_that_wait_together_are_sent_as_one() {
     let (machine, gateway) = stopped_filler("commands.stop = { tag = \"EX_Stop\", value = 1, pulse = \"60s\" }");
-    command(&gateway, "stop");
-    wait_outcome(&gateway, "Stop", "done");
-    (0..65).for_each(|_| command(&gateway, "stop"));
-    gateway.wait_for_log("limit of 64 waiting writes");
+    assert_eq!(gateway.command_to_end("filler", "stop"), "done");
+    let stops = overfill_queue(&gateway, "stop");
     // A lost link ends the one job that waits behind the pulse, and with it all who share it.
     machine.power(false);
-    wait_eq(|| gateway.log().matches("outcome=\"machine_down\"").count(), 64);
+    assert_eq!(outcomes(stops), ["machine_down"; 64]);
     assert_eq!(machine.writes(), [(5002, 1)]);
 }
 
@@ -290,9 +285,18 @@ fn a_flood_from_a_caller_with_no_rights_is_counted_and_crowds_no_operator_out_of
     for _ in 0..150 {
         assert_eq!(gateway.http().post("/api/v1/machines/filler/commands", &json!({ "command": "start" })).status, 401);
     }
-    command(&gateway, "stop");
-    wait_outcome(&gateway, "Stop", "done");
+    assert_eq!(gateway.command_to_end("filler", "stop"), "done");
+    gateway.wait_for_log("what=\"Stop\" outcome=\"done\"");
     let dropped = gateway.metrics().get("packgate_dropped_total", &[("queue", "command_log")]).unwrap();
     let logged = gateway.log().matches("outcome=\"not_allowed\"").count();
     assert!(logged >= 100 && dropped > 0.0 && logged + dropped as usize == 150, "{logged} and {dropped}");
+}
+
+#[test]
+fn the_log_tells_who_asked_for_what_and_warns_of_a_pulse_that_may_still_stand() {
+    let (machine, gateway) = stopped_filler(&commands("60s"));
+    assert_eq!(command(&gateway, "start"), "in_progress");
+    gateway.wait_for_log(r#"via="http" user="operator" from="127.0.0.1" what="Start" outcome="in_progress""#);
+    machine.power(false);
+    assert!(gateway.end("TERM").stderr.contains("may still stand"));
 }

@@ -1,8 +1,10 @@
 //! Writing to the Modbus server: the command block and pinned tags.
 
+use serde_json::json;
+
 use super::client::{Client, bytes};
 use super::{OPEN_SERVER, SERVER, start_filler};
-use crate::support::{Answer, Gateway, Machine, wait_eq};
+use crate::support::{Answer, COMMAND_LOG, Gateway, Machine, wait_eq};
 
 const START: u32 = 2;
 const STOP: u32 = 3;
@@ -24,7 +26,11 @@ unit_mode = { tag = "EX_Mode", values = { 1 = 8, 3 = 2 } }
 "#;
 
 fn idle_filler() -> (Machine, Gateway, Client) {
-    let (machine, gateway, mut client) = start_filler(OPEN_SERVER, KEYS);
+    idle_filler_behind(OPEN_SERVER)
+}
+
+fn idle_filler_behind(server: &str) -> (Machine, Gateway, Client) {
+    let (machine, gateway, mut client) = start_filler(server, KEYS);
     machine.set(300, IDLE);
     client.wait_value(6, 4);
     (machine, gateway, client)
@@ -39,7 +45,7 @@ fn assert_writes(machine: &Machine, expected: &[(u16, u32)]) {
 
 #[test]
 fn a_command_fires_once_on_1_after_0_and_is_done_when_the_machine_arrives() {
-    let (machine, gateway, mut client) = idle_filler();
+    let (machine, gateway, mut client) = idle_filler_behind(&format!("{COMMAND_LOG}{OPEN_SERVER}"));
     client.wait_result(0, 0);
     for level in [0, 0, 1, 1, 1] {
         assert_eq!(client.write(100, &[START, level]), Ok(()));
@@ -48,16 +54,25 @@ fn a_command_fires_once_on_1_after_0_and_is_done_when_the_machine_arrives() {
     assert_eq!(client.values(100, 8), Ok(vec![START, 1, 0, 0, 0, 0, 1, 1]));
     machine.set(300, 128);
     client.wait_result(2, 1);
-    gateway.wait_for_log("via=\"modbus\" from=\"127.0.0.1\" what=\"Start\" outcome=\"done\"");
+    let attempt = json!({ "via": "modbus", "origin": "127.0.0.1", "what": "Start", "outcome": "done" });
+    gateway.wait_for_attempt("filler", &attempt);
 }
 
 #[test]
 fn a_1_that_stands_since_before_the_start_fires_nothing() {
-    let (machine, gateway, mut client) = idle_filler();
+    let (machine, _gateway, mut client) = idle_filler();
     (0..3).for_each(|_| assert_eq!(client.write(100, &[START, 1]), Ok(())));
     assert_writes(&machine, &[]);
     client.wait_result(0, 0);
-    gateway.wait_for_log("has not written 0");
+}
+
+#[test]
+fn a_1_without_a_0_before_it_is_logged_once() {
+    let (_machine, gateway, mut client) = idle_filler();
+    (0..3).for_each(|_| assert_eq!(client.write(100, &[START, 1]), Ok(())));
+    // Once the entry of a later command is there, all earlier entries are.
+    client.request(100, STOP);
+    gateway.wait_for_log("what=\"Stop\"");
     assert_eq!(gateway.log().matches("has not written 0").count(), 1);
 }
 
@@ -216,14 +231,15 @@ fn pinned_tags_are_written_once_and_read_back_before_the_reply() {
 
 #[test]
 fn half_of_a_32_bit_value_is_refused() {
-    let (machine, gateway, mut client) = idle_filler();
+    let (machine, gateway, mut client) = idle_filler_behind(&format!("{COMMAND_LOG}{OPEN_SERVER}"));
     for address in [100, 101, 103, 202, 203] {
         assert_eq!(client.ask(6, &[address, 1]), Err(2));
     }
     for (address, count) in [(100, 3), (101, 2), (200, 3), (201, 2), (204, 2)] {
         assert_eq!(client.write_registers(address, &vec![0; count]), Err(2));
     }
-    gateway.wait_for_log("only a part of a value");
+    let attempt = gateway.wait_for_attempt("filler", &json!({ "outcome": "out_of_range" }));
+    assert!(attempt["reason"].as_str().unwrap().contains("only a part of a value"), "{attempt}");
     assert_writes(&machine, &[]);
 }
 
@@ -261,10 +277,11 @@ fn nothing_is_written_without_write_from_without_a_pinned_unit_or_when_read_only
         (OPEN_SERVER, KEYS.trim_start_matches("modbus_unit = 1"), "without `modbus_unit`", 0),
         (&read_only, KEYS, "says read_only", 3),
     ] {
-        let (machine, gateway, mut client) = start_filler(server, keys);
+        let (machine, gateway, mut client) = start_filler(&format!("{COMMAND_LOG}{server}"), keys);
         assert_eq!([client.write(100, &[STOP, 0]), client.write(102, &[1]), client.write(202, &[5])], [Err(1); 3]);
         assert_eq!(client.value(112), Ok(result));
-        gateway.wait_for_log(reason);
+        let attempt = gateway.wait_for_attempt("filler", &json!({ "outcome": "not_allowed" }));
+        assert!(attempt["reason"].as_str().unwrap().contains(reason), "{attempt}");
         assert_writes(&machine, &[]);
     }
 }

@@ -1,9 +1,11 @@
 //! Writes and commands down to a Modbus machine.
 
+use serde_json::json;
+
 use super::client::Client;
 use super::device::{Answer, COILS, Device, HOLDING};
 use super::{OPEN_SERVER, start};
-use crate::support::{Folder, Gateway, wait_eq};
+use crate::support::{COMMAND_LOG, Folder, Gateway, wait_eq};
 use crate::ws_server::{OPEN_WS_SERVER, Pda};
 
 const PACKML: &str = r#"writable = ["WS_Set_Mach_Spd"]
@@ -35,13 +37,19 @@ fn control(holding: &[u16], keys: &str) -> (Device, Gateway, Client, Pda) {
     let device = Device::new(holding);
     device.set(COILS, 0, &[0, 0]);
     let (gateway, client) =
-        start(&format!("{OPEN_SERVER}{}{OPEN_WS_SERVER}{keys}", device.section("packer", 1, "10s")));
+        start(&format!("{COMMAND_LOG}{OPEN_SERVER}{}{OPEN_WS_SERVER}{keys}", device.section("packer", 1, "10s")));
     let pda = Pda::of(&gateway, "packer");
     (device, gateway, client, pda)
 }
 
 fn signals() -> (Device, Gateway, Client, Pda) {
     control(&[6, 0xff00, 0x1111, 0x2200, 0xabc0, 0, 0, 0, 0, 0], SIGNALS)
+}
+
+#[track_caller]
+fn assert_refused_because(gateway: &Gateway, reason: &str) {
+    let attempt = gateway.wait_for_attempt("packer", &json!({ "outcome": "refused" }));
+    assert!(attempt["reason"].as_str().unwrap().contains(reason), "{attempt}");
 }
 
 #[test]
@@ -123,7 +131,7 @@ fn a_machine_without_the_mask_function_does_not_get_the_whole_register_instead()
     let (device, gateway, _, mut pda) = signals();
     device.script(|request| if request.function == 22 { Answer::Exception(1) } else { Answer::Normal });
     assert_eq!(pda.write(1001, 1), Err(0x8888));
-    gateway.wait_for_log("does not take function 22; see `write_function`");
+    assert_refused_because(&gateway, "does not take function 22; see `write_function`");
     assert_eq!((device.writes().len(), device.get(HOLDING, 1)), (1, 0xff00));
 }
 
@@ -132,7 +140,7 @@ fn a_write_that_is_confirmed_but_does_not_hold_has_failed() {
     let (device, gateway, _, mut pda) = signals();
     device.script(|request| if request.function == 6 { Answer::Pdu(request.pdu.clone()) } else { Answer::Normal });
     assert_eq!(pda.write(1006, 2f32.to_bits()), Err(0x8888));
-    gateway.wait_for_log("reads back");
+    assert_refused_because(&gateway, "reads back");
     assert_eq!(device.writes().len(), 1);
 }
 

@@ -45,16 +45,50 @@ impl Http {
         self.clone().header("Content-Type", "application/json").request("POST", path, &body.to_string())
     }
 
-    /// Speaks HTTP/1.0, so that the body simply ends with the connection.
     pub fn request(&self, method: &str, path: &str, body: &str) -> Response {
+        self.send(method, path, body).response()
+    }
+
+    /// Speaks HTTP/1.0, so that the body simply ends with the connection.
+    pub fn send(&self, method: &str, path: &str, body: &str) -> Pending {
         let mut stream = TcpStream::connect(&self.address).unwrap();
         stream.set_read_timeout(Some(super::PATIENCE)).unwrap();
         let headers: String = self.headers.iter().map(|(name, value)| format!("{name}: {value}\r\n")).collect();
         let request = format!("{method} {path} HTTP/1.0\r\n{headers}Content-Length: {}\r\n\r\n{body}", body.len());
-        let mut reply = Vec::new();
         // A server that refuses early may reset the connection after its reply.
         let _ = stream.write_all(request.as_bytes());
-        let _ = stream.read_to_end(&mut reply);
+        Pending(stream)
+    }
+}
+
+/// A request that has been sent, and whose reply has not been read.
+pub struct Pending(TcpStream);
+
+impl Pending {
+    pub fn is_answered(&self) -> bool {
+        self.0.set_nonblocking(true).unwrap();
+        let answered = self.0.peek(&mut [0]).is_ok();
+        self.0.set_nonblocking(false).unwrap();
+        answered
+    }
+
+    /// Waits until one of these requests is answered, and takes it out.
+    #[track_caller]
+    pub fn first_answered(requests: &mut Vec<Self>) -> Self {
+        let place = super::wait_for("a reply", || requests.iter().position(Self::is_answered));
+        requests.remove(place)
+    }
+
+    /// Waits for the reply of the control gate.
+    #[track_caller]
+    pub fn outcome(self) -> String {
+        let reply = self.response().json();
+        reply["outcome"].as_str().unwrap_or_else(|| panic!("no outcome: {reply}")).to_owned()
+    }
+
+    pub fn response(mut self) -> Response {
+        let mut reply = Vec::new();
+        let _ = self.0.read_to_end(&mut reply);
         let reply = String::from_utf8_lossy(&reply);
         let (head, body) = reply.split_once("\r\n\r\n").unwrap_or_else(|| panic!("no HTTP reply: {reply:?}"));
         Response { status: head[9..12].parse().unwrap(), head: head.to_owned(), body: body.to_owned() }

@@ -8,6 +8,8 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use super::Hold;
+
 /// The description of [`Machine::filler`].
 pub const FILLER: &str = include_str!("../../../fixtures/test-filler.xml");
 
@@ -125,6 +127,19 @@ impl Machine {
     /// Decides what happens to each request from now on. The script may call this machine's other methods.
     pub fn script(&self, script: impl FnMut(&Request) -> Answer + Send + 'static) {
         *self.script.lock() = Some(Box::new(script));
+    }
+
+    /// Keeps the gateway waiting for its next reply, and returns once it waits.
+    #[track_caller]
+    pub fn hold_next_reply(&self) -> Hold {
+        let hold = Hold::default();
+        let in_script = hold.clone();
+        self.script(move |_| {
+            in_script.wait_for_release();
+            Answer::Normal
+        });
+        hold.wait_until_reached();
+        hold
     }
 
     /// While off, it closes every connection at once. It keeps its port, which another test might take.

@@ -1,6 +1,8 @@
 //! What the end-to-end tests share. Its clients and its machine are written from the wire formats,
 //! with none of the gateway's code.
 
+mod control;
+mod hold;
 mod http;
 mod machine;
 mod process;
@@ -9,7 +11,9 @@ use std::fmt::Debug;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-pub use self::http::{Http, Metrics, Response};
+pub use self::control::COMMAND_LOG;
+pub use self::hold::Hold;
+pub use self::http::{Http, Metrics, Pending, Response};
 pub use self::machine::{Answer, FILLER, Machine, frame};
 pub use self::process::{Folder, Gateway, Output, packgate};
 

@@ -6,17 +6,24 @@ mod socket;
 use std::io::Write;
 use std::net::TcpListener;
 
+use serde_json::json;
+
 pub use self::pda::Pda;
 pub use self::socket::{connect, is_closed, stall};
-use crate::support::{Answer, Folder, Gateway, Machine, frame, wait_eq};
+use crate::support::{Answer, COMMAND_LOG, Folder, Gateway, Machine, frame, wait_eq};
 
 pub const WS_SERVER: &str = "ws_server = { listen = \"127.0.0.1:0\" }\n";
 pub const OPEN_WS_SERVER: &str = "ws_server = { listen = \"127.0.0.1:0\", write_from = [\"127.0.0.1\"] }\n";
 const WRITABLE: &str = "writable = [\"WS_Set_Mach_Spd\", \"EX_Product\"]\ntags.WS_Set_Mach_Spd.max = 1000\n";
 
 fn present_filler(keys: &str) -> (Machine, Gateway, Pda) {
+    present_filler_with("", keys)
+}
+
+/// `top` holds the keys at the top of the file.
+fn present_filler_with(top: &str, keys: &str) -> (Machine, Gateway, Pda) {
     let machine = Machine::filler();
-    let gateway = Gateway::start(&(machine.section("filler") + keys));
+    let gateway = Gateway::start(&format!("{top}{}{keys}", machine.section("filler")));
     let mut pda = Pda::of(&gateway, "filler");
     pda.wait_value(50011, Ok(12));
     (machine, gateway, pda)
@@ -101,11 +108,12 @@ fn the_payload_of_an_unknown_command_is_never_taken_for_a_write() {
 
 #[test]
 fn a_write_reaches_the_machine_once_and_reads_back_at_once() {
-    let (machine, gateway, mut pda) = present_filler(&format!("{OPEN_WS_SERVER}{WRITABLE}"));
+    let (machine, gateway, mut pda) = present_filler_with(COMMAND_LOG, &format!("{OPEN_WS_SERVER}{WRITABLE}"));
     assert_eq!((pda.write(402, 750f32.to_bits()), pda.value(402)), (Ok(()), Ok(750f32.to_bits())));
     assert_eq!((pda.write_text(5020, "Pils!"), pda.text(5020)), (Ok(()), Ok("Pils!".to_owned())));
     assert_eq!(machine.writes(), [(402, 750f32.to_bits()), (5020, 5)]);
-    gateway.wait_for_log("via=\"ws\" from=\"127.0.0.1\" what=\"write WS_Set_Mach_Spd = 750\" outcome=\"done\"");
+    let what = "write WS_Set_Mach_Spd = 750";
+    gateway.wait_for_attempt("filler", &json!({ "via": "ws", "origin": "127.0.0.1", "what": what, "outcome": "done" }));
 }
 
 #[test]
@@ -145,13 +153,13 @@ fn nothing_is_written_without_write_from_or_when_read_only() {
 
 #[test]
 fn a_write_that_the_machine_refuses_fails_and_one_whose_reply_is_lost_gets_none() {
-    let (machine, gateway, mut pda) = present_filler(&format!("{OPEN_WS_SERVER}{WRITABLE}"));
+    let (machine, gateway, mut pda) = present_filler_with(COMMAND_LOG, &format!("{OPEN_WS_SERVER}{WRITABLE}"));
     let mut answers = [Answer::Status(0xbbbb), Answer::Close].into_iter();
     machine.script(move |request| if request.command == 3 { answers.next().unwrap() } else { Answer::Normal });
     assert_eq!(pda.write(402, 0), Err(0x8888));
     pda.0.write_all(&frame(3, 402, 0)).unwrap();
     assert!(is_closed(&mut pda.0));
-    gateway.wait_for_log("outcome=\"unknown\"");
+    wait_eq(|| gateway.outcome_count("unknown"), 1);
     machine.wait_for_reads(300);
     assert_eq!(machine.writes(), [(402, 0); 2]);
 }
