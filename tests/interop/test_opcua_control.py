@@ -1,12 +1,27 @@
 """Writes, commands, orders and acknowledgements from asyncua, down to the bytes that reach a WS machine."""
 
 import asyncio
+import re
+import subprocess
 import threading
 
 import pytest
 from asyncua import ua
-from harness import real, until
-from opcua_harness import INSECURE, anonymous, call, listen, logged_in, node, read, reads, status, subscribe, write
+from harness import BINARY, PATIENCE, real, until
+from opcua_harness import (
+    INSECURE,
+    anonymous,
+    call,
+    encrypted,
+    listen,
+    logged_in,
+    node,
+    read,
+    reads,
+    status,
+    subscribe,
+    write,
+)
 
 STATUS = "filler.PackML.Status"
 BASE = "filler.PackML.BaseStateMachine"
@@ -143,6 +158,23 @@ async def test_an_operator_whom_a_reload_demotes_can_no_longer_act(packgate, mac
         await asyncio.to_thread(gateway.reload, config.replace('role = "operator"', 'role = "viewer"'))
         assert await call(client, f"{MACHINE}.Stop") == "BadUserAccessDenied"
     assert machine.writes == []
+
+
+async def test_a_new_password_ends_the_rights_of_an_open_session(packgate, machine):
+    config = INSECURE + machine.section() + BOUND
+    hashed = subprocess.check_output([BINARY, "hash-password"], input="another secret\n", text=True, timeout=PATIENCE)
+    changed = re.sub(r"\$argon2[^\"]+", hashed.strip(), config)
+    gateway = packgate(config)
+    async with logged_in(gateway) as client:
+        await reads(client, "filler.Online", True)
+        await asyncio.to_thread(gateway.reload, config)
+        assert await write(client, SPEED, 1, "Float") == "Good"
+        await asyncio.to_thread(gateway.reload, changed)
+        assert await write(client, SPEED, 2, "Float") == "BadUserAccessDenied"
+        assert await call(client, f"{MACHINE}.Stop") == "BadUserAccessDenied"
+    async with await encrypted(gateway, "operator", "another secret") as client:
+        assert await write(client, SPEED, 3, "Float") == "Good"
+    assert machine.writes == [(402, real(1)), (402, real(3))]
 
 
 async def test_a_write_that_the_machine_refuses_or_never_answers_is_not_good(packgate, machine):

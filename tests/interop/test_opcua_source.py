@@ -6,13 +6,14 @@ import hashlib
 import json
 import re
 import struct
+import urllib.request
 from pathlib import Path
 
 from asyncua import ua
 from asyncua.crypto.cert_gen import setup_self_signed_certificate
 from asyncua.crypto.permission_rules import User, UserRole
 from cryptography.x509.oid import ExtendedKeyUsageOID
-from harness import free_port, real, until
+from harness import PATIENCE, free_port, real, until
 from opcua_harness import SECURE
 from opcua_machine import new_server, packml_machines, section, ws_read
 from pymodbus.client import AsyncModbusTcpClient
@@ -161,6 +162,28 @@ async def test_commands_mode_and_speed_use_the_methods_of_the_named_machine(pack
             ("MachineState.Stop",),
         ]
         assert other.calls == []
+
+
+def why_down(gateway):
+    address = f"http://127.0.0.1:{gateway.port('web')}/api/v1/machines/packer"
+    with urllib.request.urlopen(address, timeout=PATIENCE) as reply:
+        return json.load(reply)["why_down"] or ""
+
+
+def processed_total(gateway):
+    with urllib.request.urlopen(gateway.address("metrics"), timeout=PATIENCE) as reply:
+        found = re.search(r"^packml_processed_total\S* (\S+)$", reply.read().decode(), re.MULTILINE)
+    return found and float(found[1])
+
+
+async def test_a_signed_counter_counts_on_through_its_overflow(packgate):
+    async with packml_machines("Packer") as [machine]:
+        await machine.count("ProdProcessedCount", 2**31 - 3)
+        gateway = packgate('[http]\nlisten = "127.0.0.1:0"\n' + section(url(machine.server), OPEN))
+        await until(lambda: processed_total(gateway), 0)
+        await machine.count("ProdProcessedCount", -(2**31) + 4)
+        await shows(gateway, 50220, 2**31 + 4)
+        await until(lambda: processed_total(gateway), 7)
 
 
 async def plain_server():
@@ -351,6 +374,31 @@ async def test_an_encrypted_machine_gets_the_password_only_once_its_certificate_
             assert "s3cret" not in gateway.log()
             await asyncio.to_thread(gateway.stop)
         assert list((tmp_path / "data/pki/trusted").iterdir()) == []
+
+
+async def test_with_sign_a_machine_is_read_over_a_signed_channel_and_over_no_other(packgate, tmp_path):
+    certificate = tmp_path / "plc.der"
+    key = tmp_path / "plc.pem"
+
+    async def server_with(policy):
+        server, _ = await plain_server()
+        uses = [ExtendedKeyUsageOID.SERVER_AUTH]
+        await setup_self_signed_certificate(key, certificate, server.get_application_uri(), "plc.example", uses, {})
+        await server.load_certificate(certificate)
+        await server.load_private_key(key)
+        server.set_security_policy([ua.SecurityPolicyType[policy]])
+        return server
+
+    keys = 'security = "sign"\nserver_certificate = "plc.der"\n' + NODES
+    async with await server_with("Basic256Sha256_Sign") as server:
+        gateway = packgate(section(url(server), keys))
+        await shows(gateway, 50005, 41169)
+        await asyncio.to_thread(gateway.stop)
+
+    async with await server_with("NoSecurity") as server:
+        gateway = packgate('[http]\nlisten = "127.0.0.1:0"\n' + section(url(server), keys))
+        await until(lambda: "the server offers" in why_down(gateway))
+        assert await ws_read(gateway, 50005) is None
 
 
 @contextlib.asynccontextmanager

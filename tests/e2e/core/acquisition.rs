@@ -228,3 +228,20 @@ fn memory_and_descriptors_stay_flat_over_1000_reconnects() {
     let (before, after) = (measure(200), measure(1200));
     assert!(after.0 - before.0 < 512 && after.1 <= before.1 + 2, "KiB and descriptors: {before:?}, then {after:?}");
 }
+
+#[test]
+fn fewer_requests_are_in_flight_while_the_machine_is_slow() {
+    let machine = Machine::filler();
+    let _gateway = start(&machine, "pipeline = 8\nstate_poll = \"40ms\"");
+    let largest_recent_batch = || {
+        let requests = machine.requests();
+        requests.iter().rev().take(30).map(|request| request.frames_behind + 1).max()
+    };
+    wait_eq(largest_recent_batch, Some(8));
+    // Even one reply takes more than half of `state_poll`.
+    machine.script(|_| Answer::Late(Duration::from_millis(25)));
+    wait_eq(largest_recent_batch, Some(1));
+    machine.script(|_| Answer::Normal);
+    wait_eq(largest_recent_batch, Some(8));
+    assert_eq!(machine.connections(), 1);
+}

@@ -1,5 +1,7 @@
 //! Orders from the request to the history.
 
+use std::time::Duration;
+
 use super::*;
 use crate::support::{Answer, Response};
 
@@ -128,4 +130,24 @@ fn after_a_restart_orders_are_brought_in_line_with_the_machine_and_nothing_is_wr
     let rig = rig.restart("TERM", |machine| machine.set(CURRENT_BATCH, 9));
     assert_eq!(published(&rig), json!([null, "9", "8"]));
     assert_eq!(rig.machine.writes(), writes);
+}
+
+#[test]
+fn the_state_is_still_polled_while_a_long_recipe_is_written() {
+    let tags = ["EX_Start", "EX_Stop", "EX_Command", "EX_Mode", "EX_Offset", "WS_Bottle_Type", "WS_Set_Mach_Spd"];
+    let values = tags.map(|tag| format!("{tag} = 1")).join(", ");
+    let rig = Rig::start(&format!(
+        "state_poll = '50ms'\norders.parameters = {tags:?}\n[[recipe]]\nname = 'long'\nparameters = {{ {values} }}"
+    ));
+    // Each write takes so long that the next poll is due after it.
+    let slow = Duration::from_millis(110);
+    rig.machine.script(move |request| if request.command == 3 { Answer::Late(slow) } else { Answer::Normal });
+    assert_eq!(request(&rig.operator(), &json!({ "id": "4711", "recipe": "long" })).status, 202);
+
+    let requests = rig.machine.requests();
+    let first_write = requests.iter().position(|request| request.command == 3).unwrap();
+    let last_write = requests.iter().rposition(|request| request.command == 3).unwrap();
+    let meanwhile: Vec<_> = requests[first_write..last_write].iter().map(|request| request.tag).collect();
+    assert!(meanwhile.contains(&STATE), "{meanwhile:?}");
+    assert_eq!(rig.machine.writes().len(), tags.len() + 2);
 }

@@ -1,13 +1,19 @@
 //! Reports over HTTP and on the command line.
 
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
 use super::*;
 use crate::support::fixture;
 
 /// A folder with the history of one hour, from 09:00 to 10:00 in Berlin, and no gateway.
 fn stored_hour(report: &str) -> Folder {
+    stored_hour_in("Europe/Berlin", report)
+}
+
+fn stored_hour_in(time_zone: &str, report: &str) -> Folder {
     let machine = "[[machine]]\nname = 'filler'\naddress = '127.0.0.1:1'\ndescription = 'filler.xml'";
     let folder =
-        Folder::with_config(&format!("data_dir = 'data'\n{machine}\n[report]\ntime_zone = 'Europe/Berlin'\n{report}"));
+        Folder::with_config(&format!("data_dir = 'data'\n{machine}\n[report]\ntime_zone = '{time_zone}'\n{report}"));
     folder.write("data/history.sqlite", "");
     open_file(&folder).execute_batch(&std::fs::read_to_string(fixture("history/version-1.sql")).unwrap()).unwrap();
     folder
@@ -147,4 +153,51 @@ fn weeks_and_months_begin_at_local_midnight() {
         let parts = &report(&folder, &arguments).success().parse::<Value>().unwrap()["parts"];
         assert_eq!((&parts[0]["processed"], &parts[1]["from"]), (&json!(40_500), &json!(second)));
     }
+}
+
+/// A time zone in which it is now between 12:00 and 13:00, so that no day and no shift ends during a test.
+struct Noon {
+    time_zone: String,
+    midnight: SystemTime,
+}
+
+impl Noon {
+    fn now() -> Self {
+        let hours = UNIX_EPOCH.elapsed().unwrap().as_secs() / 3600;
+        // In these names the sign is the other way round: Etc/GMT-2 is two hours ahead of UTC.
+        let behind_utc = (hours % 24).cast_signed() - 12;
+        Self { time_zone: format!("Etc/GMT{behind_utc:+}"), midnight: UNIX_EPOCH + Duration::from_hours(hours - 12) }
+    }
+
+    /// The start and end of a named period, in hours from today's local midnight.
+    fn period(&self, shifts: &str, name: &str) -> [f64; 2] {
+        let folder = stored_hour_in(&self.time_zone, shifts);
+        let printed = report(&folder, &format!("--machine filler --json --period {name}")).success();
+        let printed: Value = printed.parse().unwrap();
+        let seconds = |time: SystemTime| time.duration_since(UNIX_EPOCH).unwrap().as_secs_f64();
+        ["from", "to"].map(|key| {
+            let time = humantime::parse_rfc3339(printed[key].as_str().unwrap()).unwrap();
+            (seconds(time) - seconds(self.midnight)) / 3600.0
+        })
+    }
+}
+
+fn shift(name: &str, start: &str, end: &str) -> String {
+    format!("[[report.shift]]\nname = '{name}'\nstart = '{start}'\nend = '{end}'\n")
+}
+
+#[test]
+fn yesterday_goes_from_one_local_midnight_to_the_next() {
+    assert_eq!(Noon::now().period("", "yesterday"), [-24.0, 0.0]);
+}
+
+#[test]
+fn the_last_shift_is_the_one_that_ended_last() {
+    let noon = Noon::now();
+    let night = shift("night", "22:00", "06:00");
+    let running = night.clone() + &shift("day", "06:00", "18:00");
+    assert_eq!(noon.period(&running, "last-shift"), [-2.0, 6.0]);
+    let ended = night + &shift("early", "06:00", "10:30");
+    assert_eq!(noon.period(&ended, "last-shift"), [6.0, 10.5]);
+    assert_eq!(noon.period("", "last-shift"), [-24.0, 0.0], "without shifts it is yesterday");
 }

@@ -268,6 +268,21 @@ fn a_tag_write_that_the_machine_refuses_or_loses_is_told_apart_and_not_repeated(
 }
 
 #[test]
+fn a_request_of_several_tags_gives_exception_5_if_only_some_were_written() {
+    let speed = 750f32.to_bits();
+    let both = [(402, speed), (5010, 3)];
+    for (refused_tag, exception, sent) in [(402, 4, 1), (5010, 5, 2)] {
+        let (machine, _gateway, mut client) = start_filler(OPEN_SERVER, KEYS);
+        machine.script(move |request| {
+            if request.command == 3 && request.tag == refused_tag { Answer::Status(0xbbbb) } else { Answer::Normal }
+        });
+        // The speed, the offset and an empty product name.
+        assert_eq!(client.write(200, &[speed, 3, 0, 0]), Err(exception));
+        assert_writes(&machine, &both[..sent]);
+    }
+}
+
+#[test]
 fn nothing_is_written_without_write_from_without_a_pinned_unit_or_when_read_only() {
     let elsewhere = format!("{SERVER}write_from = [\"127.0.0.2\"]\n");
     let read_only = format!("read_only = true\n{OPEN_SERVER}");

@@ -92,6 +92,18 @@ fn the_set_speed_of_a_packml_machine_is_written_to_its_command_group() {
 }
 
 #[test]
+fn a_packml_machine_gets_its_speed_in_the_unit_and_within_the_limits_of_its_set_speed() {
+    let keys = format!("tags.WS_Set_Mach_Spd = {{ unit = \"1/h\", max = 4000 }}\n{PACKML}");
+    let (device, _gateway, mut client, _) = control(&[6, 1, 0, 0, 0, 0, 0], &keys);
+    client.request(108, 50f32.to_bits());
+    client.wait_result(2, 1);
+    assert_eq!(device.get(HOLDING, 6), 30_000, "50 a minute are 3,000 an hour, in steps of 0.1");
+    client.request(108, 70f32.to_bits());
+    client.wait_result(6, 2);
+    assert_eq!(device.writes().len(), 1, "70 a minute are above 4,000 an hour");
+}
+
+#[test]
 fn each_kind_of_value_is_written_with_one_request_that_leaves_its_neighbours_alone() {
     let (device, _gateway, _, mut pda) = signals();
     for (tag, bits) in

@@ -1,7 +1,7 @@
 //! A WS machine that a test steers, and that notes every request.
 
 use std::collections::HashMap;
-use std::io::{self, Read, Write};
+use std::io::{self, BufReader, Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::sync::Arc;
 use std::time::Duration;
@@ -20,6 +20,8 @@ pub struct Request {
     pub value: u32,
     /// Of a WRITE_STRING.
     pub text: String,
+    /// How many further frames had already arrived, sent without waiting for this one's reply.
+    pub frames_behind: usize,
 }
 
 /// What a machine does with a request.
@@ -193,15 +195,17 @@ impl Machine {
 
     fn serve(&self, mut stream: &TcpStream) -> io::Result<()> {
         stream.set_nodelay(true)?;
+        let mut reader = BufReader::new(stream);
         loop {
             let mut head = [0; 8];
-            stream.read_exact(&mut head)?;
+            reader.read_exact(&mut head)?;
             let word = |at: usize| u16::from_le_bytes([head[at], head[at + 1]]);
             let value = u32::from(word(4)) | u32::from(word(6)) << 16;
-            let mut request = Request { command: word(0), tag: word(2), value, text: String::new() };
+            let frames_behind = reader.buffer().len() / 8;
+            let mut request = Request { command: word(0), tag: word(2), value, text: String::new(), frames_behind };
             if request.command == 9 {
                 let mut payload = padded(vec![0; 2 * usize::from(word(4))]);
-                stream.read_exact(&mut payload)?;
+                reader.read_exact(&mut payload)?;
                 let units = payload.chunks(2).take(value as usize).map(|unit| u16::from_le_bytes([unit[0], unit[1]]));
                 request.text = String::from_utf16_lossy(&units.collect::<Vec<_>>());
             }
