@@ -2,6 +2,7 @@
 
 mod commissioning;
 mod core;
+mod gate;
 mod history;
 mod http;
 mod modbus;

@@ -46,7 +46,7 @@ fn command(gateway: &Gateway, name: &str) -> String {
 /// Asks for a command once more often than the queue has places.
 fn overfill_queue(gateway: &Gateway, name: &str) -> Vec<Pending> {
     let mut waiting: Vec<_> = (0..65).map(|_| gateway.ask_command("filler", name)).collect();
-    assert_eq!(Pending::first_answered(&mut waiting).outcome(), "not_allowed");
+    assert_eq!(Pending::first_answered(&mut waiting).outcome(), "busy");
     waiting
 }
 

@@ -49,6 +49,7 @@ struct State {
     connections: usize,
     open: HashMap<usize, Arc<TcpStream>>,
     off: bool,
+    refuses_texts_unread: bool,
 }
 
 #[derive(Clone)]
@@ -144,6 +145,11 @@ impl Machine {
         hold
     }
 
+    /// From now on it refuses a WRITE_STRING after its first frame, and takes the text for further requests.
+    pub fn refuse_texts_unread(&self) {
+        self.state.lock().refuses_texts_unread = true;
+    }
+
     /// While off, it closes every connection at once. It keeps its port, which another test might take.
     pub fn power(&self, on: bool) {
         let mut state = self.state.lock();
@@ -203,6 +209,11 @@ impl Machine {
             let value = u32::from(word(4)) | u32::from(word(6)) << 16;
             let frames_behind = reader.buffer().len() / 8;
             let mut request = Request { command: word(0), tag: word(2), value, text: String::new(), frames_behind };
+            if request.command == 9 && self.state.lock().refuses_texts_unread {
+                self.state.lock().requests.push(request);
+                stream.write_all(&frame(0xbbbb, 0, 0))?;
+                continue;
+            }
             if request.command == 9 {
                 let mut payload = padded(vec![0; 2 * usize::from(word(4))]);
                 reader.read_exact(&mut payload)?;
