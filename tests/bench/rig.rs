@@ -53,7 +53,9 @@ fn answer_requests(
     size: usize,
     mut answer: impl FnMut(&[u8], &mut Vec<u8>) -> u32,
 ) -> io::Result<()> {
-    let (mut input, mut held, mut output) = ([0; 16384], 0, Vec::new());
+    let mut input = [0; 16384];
+    let mut held = 0;
+    let mut output = Vec::new();
     while let read @ 1.. = stream.read(&mut input[held..])? {
         held += read;
         let values: u32 = input[..held].chunks_exact(size).map(|request| answer(request, &mut output)).sum();
@@ -68,9 +70,11 @@ fn answer_requests(
 
 /// In Execute, with one counter. Every tag from 1000 to 49999 has a new value each time it is read.
 fn ws_machine(stream: TcpStream) -> io::Result<()> {
-    let (began, mut next) = (Instant::now(), 0u32);
+    let began = Instant::now();
+    let mut next = 0u32;
     answer_requests(stream, 8, |request, output| {
-        let (command, tag) = (request[0], u16::from_le_bytes([request[2], request[3]]));
+        let command = request[0];
+        let tag = u16::from_le_bytes([request[2], request[3]]);
         next = next.wrapping_add(1);
         let value = match (command, tag) {
             (1, _) => {
@@ -98,7 +102,8 @@ fn ws_machine(stream: TcpStream) -> io::Result<()> {
 fn modbus_device(stream: TcpStream) -> io::Result<()> {
     let mut registers = vec![0u16; 1 << 17];
     answer_requests(stream, 12, |request, output| {
-        let (address, count) = (usize::from(u16::from_be_bytes([request[8], request[9]])), request[11]);
+        let address = usize::from(u16::from_be_bytes([request[8], request[9]]));
+        let count = request[11];
         output.extend([request[0], request[1], 0, 0, 0, 3 + 2 * count, request[6], request[7], 2 * count]);
         for register in &mut registers[address..][..count.into()] {
             *register = register.wrapping_add(1);
@@ -139,7 +144,8 @@ fn latency(samples: u16) -> io::Result<()> {
     let mut line = String::new();
     io::stdin().read_line(&mut line)?;
     let ports: Vec<u16> = line.split_whitespace().flat_map(str::parse).collect();
-    let (mut modbus, mut ws) = (connect(ports[0])?, connect(ports[1])?);
+    let mut modbus = connect(ports[0])?;
+    let mut ws = connect(ports[1])?;
     let (mut machine, _) = listener.accept()?;
     machine.set_nodelay(true)?;
 
@@ -155,7 +161,8 @@ fn latency(samples: u16) -> io::Result<()> {
                 tag => machine.write_all(&frame(if request[0] == 1 { 0xffff } else { 0 }, tag, 0))?,
             }
         }
-        let (sent, output) = (Instant::now(), turn / 2 % 2);
+        let sent = Instant::now();
+        let output = turn / 2 % 2;
         machine.write_all(&frame(0, STATE, ws_state))?;
         if turn < WARM_UP {
             continue;

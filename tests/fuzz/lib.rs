@@ -13,7 +13,8 @@ pub fn decode_stream<T: PartialEq + Debug, E: PartialEq + Debug>(
 ) -> Vec<T> {
     let Some((&cut, stream)) = data.split_first() else { return Vec::new() };
     let in_pieces = |size: usize| {
-        let (mut buffer, mut messages) = (BytesMut::new(), Vec::new());
+        let mut buffer = BytesMut::new();
+        let mut messages = Vec::new();
         for piece in stream.chunks(size) {
             buffer.extend_from_slice(piece);
             while let Some(decoded) = decode(&mut buffer).transpose() {

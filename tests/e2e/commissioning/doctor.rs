@@ -5,7 +5,8 @@ use crate::support::{Answer, Folder, Gateway, Machine, fixture};
 
 /// A filler whose `counter` rises by 850 a minute.
 fn producing(counter: u16) -> Machine {
-    let (machine, began) = (Machine::filler(), Instant::now());
+    let machine = Machine::filler();
+    let began = Instant::now();
     let counting = machine.clone();
     machine.script(move |_| {
         counting.set(counter, (began.elapsed().as_secs_f64() * 850.0 / 60.0) as u32);
@@ -43,8 +44,13 @@ fn doctor_names_tag_evidence_and_fix_and_the_fix_works() {
 
 #[test]
 fn the_running_gateway_warns_once_of_each_fault_and_doctor_asks_it() {
-    let (hourly, junk, healthy) = (producing(50005), producing(50220), producing(50005));
-    let (real, odd_state, slow, wrong) = (stopped(), stopped(), stopped(), Machine::new([(300, 1)]));
+    let hourly = producing(50005);
+    let junk = producing(50220);
+    let healthy = producing(50005);
+    let real = stopped();
+    let odd_state = stopped();
+    let slow = stopped();
+    let wrong = Machine::new([(300, 1)]);
     hourly.set(401, 51_000f32.to_bits());
     real.set(30003, 2f32.to_bits());
     odd_state.set(300, 1 << 24);
@@ -98,7 +104,8 @@ fn replies_that_keep_coming_late_call_for_a_longer_timeout() {
 
 #[test]
 fn the_simulators_wrong_values_are_each_diagnosed() {
-    let (folder, scenario) = (std::sync::Arc::new(Folder::new()), fixture("scenarios/wrong-values.toml"));
+    let folder = std::sync::Arc::new(Folder::new());
+    let scenario = fixture("scenarios/wrong-values.toml");
     let mut simulate = folder.command(&["simulate", "--listen", "127.0.0.1:0", "--no-faults", "--output", "."]);
     simulate.arg("--scenario").arg(scenario).args(["blow_moulder", "filler", "labeller", "packer", "palletiser"]);
     let _line = Gateway::spawn(simulate, folder.clone());

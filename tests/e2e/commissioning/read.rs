@@ -29,7 +29,8 @@ fn a_description_gives_vendor_names_units_and_texts() {
     let machine = Machine::filler();
     machine.set(10000, 17);
     machine.set_text(5020, "Pils\x1b[2J");
-    let (address, folder) = (machine.address.to_string(), Folder::with_config(""));
+    let address = machine.address.to_string();
+    let folder = Folder::with_config("");
     let shown =
         folder.run(&["read", &address, "--description", "filler.xml", "EX_Product", "10000", "40081"]).success();
     assert_has(&shown, &[r#""Pils\u{1b}[2J""#, "17 (Cap feed empty)", "4.5 °C"]);
@@ -57,7 +58,8 @@ fn watching_follows_changes_and_outlasts_a_lost_link() {
             let _ = self.0.kill().and_then(|()| self.0.wait());
         }
     }
-    let (machine, folder) = (Machine::filler(), Folder::new());
+    let machine = Machine::filler();
+    let folder = Folder::new();
     let log = folder.path().join("log");
     let mut command = folder.command(&["read", "--watch", "--timeout", "30s", &machine.address.to_string(), "300"]);
     let _watcher = Watcher(command.stdout(File::create(&log).unwrap()).spawn().unwrap());
@@ -76,7 +78,8 @@ fn watching_follows_changes_and_outlasts_a_lost_link() {
 
 #[test]
 fn rust_log_traces_the_frames_of_one_machine() {
-    let (traced, other) = (Machine::filler(), Machine::filler());
+    let traced = Machine::filler();
+    let other = Machine::filler();
     other.set(300, 0x4000);
     let folder = std::sync::Arc::new(Folder::with_config(&(traced.section("filler") + &other.section("filler2"))));
     let mut command = folder.command(&["run", "packgate.toml"]);

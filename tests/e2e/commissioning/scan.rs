@@ -14,7 +14,8 @@ fn written(folder: &Folder) -> String {
 
 #[test]
 fn a_scan_only_reads_and_prints_a_configuration_that_works() {
-    let (machine, folder) = (Machine::filler(), Folder::new());
+    let machine = Machine::filler();
+    let folder = Folder::new();
     machine.set(401, 990);
     folder.write("packgate.toml", scan(&machine, &folder, &[]).success());
     assert_has(
@@ -33,7 +34,8 @@ fn a_scan_only_reads_and_prints_a_configuration_that_works() {
 
 #[test]
 fn a_range_finds_vendor_tags_and_marks_their_types_as_guessed() {
-    let (machine, folder) = (Machine::filler(), Folder::new());
+    let machine = Machine::filler();
+    let folder = Folder::new();
     machine.set(5030, 2.75f32.to_bits());
     scan(&machine, &folder, &["--range", "5005-5040"]).success();
     assert_has(
@@ -50,7 +52,8 @@ fn a_range_finds_vendor_tags_and_marks_their_types_as_guessed() {
 
 #[test]
 fn every_number_is_asked_for_on_request() {
-    let (machine, folder) = (Machine::new([(65535, 1)]), Folder::new());
+    let machine = Machine::new([(65535, 1)]);
+    let folder = Folder::new();
     folder
         .run(&["scan", &machine.address.to_string(), "--all", "--no-strings", "--rate", "1000000", "--timeout", "20s"])
         .success();
@@ -60,14 +63,16 @@ fn every_number_is_asked_for_on_request() {
 
 #[test]
 fn a_scan_is_gentle_by_default() {
-    let (machine, began) = (Machine::filler(), Instant::now());
+    let machine = Machine::filler();
+    let began = Instant::now();
     Folder::new().run(&["scan", &machine.address.to_string(), "--timeout", "20s"]).success();
     assert!(machine.requests().len() as f64 <= 50.0 * began.elapsed().as_secs_f64() + 2.0);
 }
 
 #[test]
 fn a_machine_that_is_busy_or_hangs_up_is_still_scanned() {
-    let (machine, folder) = (Machine::filler(), Folder::new());
+    let machine = Machine::filler();
+    let folder = Folder::new();
     let mut busy = true;
     machine.script(move |request| match (request.command, request.tag) {
         (8, _) | (2, 210) => Answer::Close,
@@ -83,7 +88,8 @@ fn a_machine_that_is_busy_or_hangs_up_is_still_scanned() {
 
 #[test]
 fn what_was_found_before_the_machine_was_lost_is_kept() {
-    let (machine, folder) = (Machine::filler(), Folder::new());
+    let machine = Machine::filler();
+    let folder = Folder::new();
     let mut lost = false;
     machine.script(move |request| {
         lost |= request.tag == 10000;
@@ -95,7 +101,8 @@ fn what_was_found_before_the_machine_was_lost_is_kept() {
 
 #[test]
 fn a_scan_never_replaces_a_file_unasked() {
-    let (machine, folder) = (Machine::filler(), Folder::new());
+    let machine = Machine::filler();
+    let folder = Folder::new();
     folder.write("PDACONF.XML", "the vendor's");
     scan(&machine, &folder, &["--output", "PDACONF.XML"]).fails_with(&["--force"]);
     assert_has(&scan(&machine, &folder, &[]).success(), &["description = \"PDACONF-2.XML\""]);

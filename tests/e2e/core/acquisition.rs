@@ -98,7 +98,8 @@ fn a_half_open_socket_is_noticed_by_the_heartbeat_and_replaced() {
 
 #[test]
 fn garbage_costs_only_that_connection() {
-    let (machine, healthy) = (Machine::filler(), Machine::filler());
+    let machine = Machine::filler();
+    let healthy = Machine::filler();
     let gateway =
         start(&machine, &format!("reconnect = \"5ms\"\nreconnect_max = \"20ms\"\n{}", healthy.section("healthy")));
     let huge_string = frame(0, 5020, u32::MAX);
@@ -109,7 +110,8 @@ fn garbage_costs_only_that_connection() {
         huge_string,
     ] {
         machine.wait_for_reads(5020);
-        let (before, mut garbage) = (machine.connections(), Some(garbage));
+        let before = machine.connections();
+        let mut garbage = Some(garbage);
         machine.script(move |request| garbage.take_if(|_| request.tag == 5020).map_or(Answer::Normal, Answer::Bytes));
         wait_until("a new connection", || machine.connections() > before);
     }
@@ -225,7 +227,8 @@ fn memory_and_descriptors_stay_flat_over_1000_reconnects() {
         let kib: i64 = status.split("RssAnon:").nth(1).unwrap().split_whitespace().next().unwrap().parse().unwrap();
         (kib, std::fs::read_dir(format!("/proc/{}/fd", gateway.pid())).unwrap().count())
     };
-    let (before, after) = (measure(200), measure(1200));
+    let before = measure(200);
+    let after = measure(1200);
     assert!(after.0 - before.0 < 512 && after.1 <= before.1 + 2, "KiB and descriptors: {before:?}, then {after:?}");
 }
 

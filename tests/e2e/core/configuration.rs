@@ -56,7 +56,8 @@ fn a_bad_description_is_named_with_its_own_line() {
 
 #[test]
 fn a_port_in_use_is_named_with_its_key_and_no_machine_is_touched() {
-    let (taken, machine) = (TcpListener::bind("127.0.0.1:0").unwrap(), Machine::filler());
+    let taken = TcpListener::bind("127.0.0.1:0").unwrap();
+    let machine = Machine::filler();
     let address = taken.local_addr().unwrap().to_string();
     for output in ["http", "opcua", "modbus"] {
         let folder = Folder::with_config(&format!("[{output}]\nlisten = \"{address}\"\n{}", machine.section("filler")));

@@ -86,7 +86,8 @@ fn a_string_or_list_beyond_the_limit_costs_only_that_connection() {
     machine.set_text(5020, "");
     wait_eq(|| tag(&gateway, "WS_Tot_Bottles"), Some(41169.0));
 
-    let (mut client, mut reply) = (connect(&gateway, "ws:filler"), Vec::new());
+    let mut client = connect(&gateway, "ws:filler");
+    let mut reply = Vec::new();
     client.write_all(&frame(9, 5020, u32::MAX)).unwrap();
     client.read_to_end(&mut reply).unwrap();
     assert_eq!(reply, frame(0x9999, 0, 0));

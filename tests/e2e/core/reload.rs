@@ -5,8 +5,10 @@ use crate::support::{FILLER, Machine, wait_eq};
 
 #[test]
 fn a_reload_keeps_totals_and_untouched_connections() {
-    let (machine, changed, removed, added) =
-        (Machine::filler(), Machine::filler(), Machine::filler(), Machine::filler());
+    let machine = Machine::filler();
+    let changed = Machine::filler();
+    let removed = Machine::filler();
+    let added = Machine::filler();
     let gateway = start(&machine, &(changed.section("changed") + &removed.section("removed")));
     wait_eq(|| gateway.metrics().all("packml_processed_total", &[]), vec![0.0; 3]);
     machine.set(50005, 41170);

@@ -49,7 +49,8 @@ fn a_gateway_starts_on_a_full_disk_with_its_totals() {
         let rig = Rig::start("");
         rig.count(BOTTLES, 7);
         rig.settle();
-        let (folder, machine) = (rig.gateway.folder.clone(), rig.machine);
+        let folder = rig.gateway.folder.clone();
+        let machine = rig.machine;
         rig.gateway.end(signal);
         let rig = Rig::around(start_with_room(folder, "1"), machine);
         assert_eq!(rig.total(), Some(7.0));
@@ -71,7 +72,8 @@ fn a_file_that_keeps_the_writer_waiting_raises_a_fault_stops_nothing_and_heals()
 fn a_backlog_that_is_full_leaves_a_gap_and_loses_no_count() {
     // Long texts that change with each reading fill it quickly.
     let chatty = Machine::filler();
-    let (texts, mut readings) = (chatty.clone(), 0);
+    let texts = chatty.clone();
+    let mut readings = 0;
     chatty.script(move |request| {
         if request.tag == 5020 {
             readings += 1;
@@ -117,7 +119,8 @@ fn a_newer_foreign_or_damaged_file_is_refused_and_left_as_it_is() {
 #[test]
 fn a_clock_that_is_behind_the_history_raises_a_fault_and_overwrites_nothing() {
     let rig = Rig::start("");
-    let (folder, machine) = (rig.gateway.folder.clone(), rig.machine);
+    let folder = rig.gateway.folder.clone();
+    let machine = rig.machine;
     rig.gateway.end("TERM");
     open_file(&folder).execute("UPDATE marks SET recorded = recorded + 3600000000", []).unwrap();
     machine.set(STATE, 1);

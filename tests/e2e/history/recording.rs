@@ -76,7 +76,8 @@ fn after_kill_9_totals_and_times_carry_on_and_what_was_made_meanwhile_is_added_o
 #[test]
 fn a_kill_at_any_moment_neither_loses_nor_doubles_a_count() {
     let mut rig = Rig::start("");
-    let (first, counting) = (rig.machine.get(BOTTLES), rig.machine.clone());
+    let first = rig.machine.get(BOTTLES);
+    let counting = rig.machine.clone();
     rig.machine.script(move |request| {
         counting.set(BOTTLES, counting.get(BOTTLES) + u32::from(request.tag == BOTTLES));
         crate::support::Answer::Normal

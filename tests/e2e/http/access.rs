@@ -51,7 +51,8 @@ fn a_session_follows_the_configuration_and_ends_with_a_logout_or_a_new_password(
     let wrong = gateway.http().post("/api/v1/session", &json!({"user": "operator", "password": "wrong"}));
     assert_eq!((wrong.status, wrong.header("Set-Cookie")), (401, None));
 
-    let (leaving, staying) = (session(&gateway, "operator"), session(&gateway, "operator"));
+    let leaving = session(&gateway, "operator");
+    let staying = session(&gateway, "operator");
     assert_eq!(leaving.request("DELETE", "/api/v1/session", "").status, 204);
     assert_eq!((role(&leaving), role(&staying).as_deref()), (None, Some("operator")));
     gateway.reload(&config(&machine, "").replace("role = \"operator\"", "role = \"viewer\""));

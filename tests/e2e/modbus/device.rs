@@ -12,13 +12,13 @@ use super::client::{adu, bytes, receive, words};
 use crate::support::wait_until;
 
 /// The tables, by the function that reads them.
-pub const COILS: u8 = 1;
-pub const DISCRETE: u8 = 2;
-pub const HOLDING: u8 = 3;
-pub const INPUT: u8 = 4;
+pub(crate) const COILS: u8 = 1;
+pub(crate) const DISCRETE: u8 = 2;
+pub(crate) const HOLDING: u8 = 3;
+pub(crate) const INPUT: u8 = 4;
 
 #[derive(Debug, Clone)]
-pub struct Request {
+pub(crate) struct Request {
     pub unit: u8,
     pub function: u8,
     pub address: u16,
@@ -27,7 +27,7 @@ pub struct Request {
     pub pdu: Vec<u8>,
 }
 
-pub enum Answer {
+pub(crate) enum Answer {
     Normal,
     Late(Duration),
     /// This PDU, and the request has no effect.
@@ -50,7 +50,7 @@ struct State {
 }
 
 #[derive(Clone)]
-pub struct Device {
+pub(crate) struct Device {
     address: SocketAddr,
     state: Arc<Mutex<State>>,
     script: Arc<Mutex<Option<Script>>>,
@@ -58,7 +58,7 @@ pub struct Device {
 
 impl Device {
     /// A device whose unit 1 has these holding registers from 0.
-    pub fn new(holding: &[u16]) -> Self {
+    pub(crate) fn new(holding: &[u16]) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let device = Self { address: listener.local_addr().unwrap(), state: Arc::default(), script: Arc::default() };
         device.set(HOLDING, 0, holding);
@@ -68,7 +68,7 @@ impl Device {
     }
 
     /// The start of a `[[machine]]` section for one of its units, quick to poll.
-    pub fn section(&self, name: &str, unit: u8, timeout: &str) -> String {
+    pub(crate) fn section(&self, name: &str, unit: u8, timeout: &str) -> String {
         format!(
             "[[machine]]\nname = {name:?}\nprotocol = \"modbus\"\naddress = \"{}\"\nunit = {unit}\nmodbus_unit = {unit}\n\
              poll = \"100ms\"\ntimeout = {timeout:?}\n",
@@ -76,39 +76,39 @@ impl Device {
         )
     }
 
-    pub fn set(&self, table: u8, address: u16, values: &[u16]) {
+    pub(crate) fn set(&self, table: u8, address: u16, values: &[u16]) {
         self.set_in(1, table, address, values);
     }
 
-    pub fn set_in(&self, unit: u8, table: u8, address: u16, values: &[u16]) {
+    pub(crate) fn set_in(&self, unit: u8, table: u8, address: u16, values: &[u16]) {
         self.state.lock().memory.extend((address..).zip(values).map(|(at, value)| ((unit, table, at), *value)));
     }
 
-    pub fn get(&self, table: u8, address: u16) -> u16 {
+    pub(crate) fn get(&self, table: u8, address: u16) -> u16 {
         self.state.lock().memory[&(1, table, address)]
     }
 
-    pub fn script(&self, script: impl FnMut(&Request) -> Answer + Send + 'static) {
+    pub(crate) fn script(&self, script: impl FnMut(&Request) -> Answer + Send + 'static) {
         *self.script.lock() = Some(Box::new(script));
     }
 
-    pub fn requests(&self) -> Vec<Request> {
+    pub(crate) fn requests(&self) -> Vec<Request> {
         self.state.lock().requests.clone()
     }
 
     /// The PDU of every request that is not a read.
-    pub fn writes(&self) -> Vec<Vec<u8>> {
+    pub(crate) fn writes(&self) -> Vec<Vec<u8>> {
         self.requests().into_iter().filter(|request| request.function > INPUT).map(|request| request.pdu).collect()
     }
 
     /// Connections accepted so far, and those still open.
-    pub fn connections(&self) -> (usize, usize) {
+    pub(crate) fn connections(&self) -> (usize, usize) {
         let state = self.state.lock();
         (state.connections, state.open)
     }
 
     /// Waits for this many more requests to a unit.
-    pub fn wait_for_requests(&self, unit: u8, more: usize) {
+    pub(crate) fn wait_for_requests(&self, unit: u8, more: usize) {
         let count = || self.state.lock().requests.iter().filter(|request| request.unit == unit).count();
         let before = count();
         wait_until("more requests", || count() >= before + more);

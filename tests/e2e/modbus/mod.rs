@@ -1,8 +1,8 @@
 //! The Modbus server and the Modbus source, seen from the wire.
 
-pub mod client;
+pub(crate) mod client;
 mod commands;
-pub mod device;
+pub(crate) mod device;
 mod export;
 mod screen;
 mod server;
@@ -13,7 +13,7 @@ use self::client::Client;
 use crate::support::{Gateway, Machine};
 
 const SERVER: &str = "[modbus]\nlisten = \"127.0.0.1:0\"\n";
-pub const OPEN_SERVER: &str = "[modbus]\nlisten = \"127.0.0.1:0\"\nwrite_from = [\"127.0.0.1\"]\n";
+pub(crate) const OPEN_SERVER: &str = "[modbus]\nlisten = \"127.0.0.1:0\"\nwrite_from = [\"127.0.0.1\"]\n";
 
 /// Runs a configuration, and returns a client of unit 1 once that is up.
 fn start(config: &str) -> (Gateway, Client) {

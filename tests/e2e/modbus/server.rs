@@ -111,7 +111,8 @@ fn requests_may_be_split_or_joined_anywhere() {
 #[test]
 fn a_32_bit_value_comes_from_one_snapshot() {
     let (machine, _gateway, mut client) = start_filler(SERVER, "");
-    let (steered, mut step) = (machine.clone(), 0);
+    let steered = machine.clone();
+    let mut step = 0;
     machine.script(move |_| {
         step += 1;
         steered.set(61, step * 0x1_0001);
@@ -160,7 +161,8 @@ fn an_idle_client_is_dropped() {
 
 #[test]
 fn units_follow_a_reload_under_a_connected_client() {
-    let (filler, capper) = (Machine::filler(), Machine::filler());
+    let filler = Machine::filler();
+    let capper = Machine::filler();
     capper.set(300, 1);
     let (gateway, mut client) = start(&format!("{SERVER}{}", filler.section("filler")));
     gateway.reload(&format!("{SERVER}{}{}modbus_unit = 9\n", capper.section("capper"), filler.section("filler")));
@@ -183,7 +185,8 @@ fn machines_past_247_are_left_out_with_a_warning() {
 
 #[test]
 fn a_unit_or_a_register_that_is_given_twice_is_an_error_with_its_line() {
-    let (a, b) = (Machine::filler().section("a"), Machine::filler().section("b"));
+    let a = Machine::filler().section("a");
+    let b = Machine::filler().section("b");
     let pins = "[machine.tags]\nEX_Start = { register = 200 }\nEX_Stop = { register = 201 }\n";
     for (machines, parts) in [
         (format!("{a}modbus_unit = 5\n{b}modbus_unit = 5\n"), ["packgate.toml:16:", "unit 5 is taken by \"a\""]),

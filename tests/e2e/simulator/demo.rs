@@ -18,13 +18,15 @@ fn the_demo_serves_a_running_line_on_every_output_and_leaves_nothing_behind() {
     for name in ["sim:filler", "ws:filler", "ws:wrapper"] {
         wait_eq(|| ask_state(&mut connect(&demo.address(name))), Some(OPERATING));
     }
-    let (mut modbus, mut reply) = (connect(&demo.address("modbus")), [0; 13]);
+    let mut modbus = connect(&demo.address("modbus"));
+    let mut reply = [0; 13];
     modbus.write_all(&[0, 1, 0, 0, 0, 6, 6, 3, 0, 6, 0, 2]).unwrap();
     modbus.read_exact(&mut reply).unwrap();
     assert_eq!(reply, [0, 1, 0, 0, 0, 7, 6, 3, 4, 0, 0, 0, 6], "StateCurrent of unit 6");
     assert!(demo.address("opcua").starts_with("opc.tcp://127.0.0.1:"));
 
-    let (config, folder) = (PathBuf::from(demo.address("config")), demo.folder.clone());
+    let config = PathBuf::from(demo.address("config"));
+    let folder = demo.folder.clone();
     assert!(config.exists());
     assert_eq!(demo.end("INT").code, Some(0));
     assert!(!config.parent().unwrap().exists());

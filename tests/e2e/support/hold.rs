@@ -14,26 +14,26 @@ struct State {
 
 /// A point in a stand-in's script at which it waits until the test releases it.
 #[derive(Clone, Default)]
-pub struct Hold {
+pub(crate) struct Hold {
     state: Arc<Mutex<State>>,
     changed: Arc<Condvar>,
 }
 
 impl Hold {
     /// For the script. It gives up later than the test does, so that giving up never makes a test pass.
-    pub fn wait_for_release(&self) {
+    pub(crate) fn wait_for_release(&self) {
         let mut state = self.state.lock();
         state.reached = true;
         self.changed.wait_while_for(&mut state, |state| !state.released, 2 * PATIENCE);
     }
 
     #[track_caller]
-    pub fn wait_until_reached(&self) {
+    pub(crate) fn wait_until_reached(&self) {
         wait_until("the stand-in to hold a reply", || self.state.lock().reached);
     }
 
     /// From now on the script does not wait.
-    pub fn release(&self) {
+    pub(crate) fn release(&self) {
         self.state.lock().released = true;
         self.changed.notify_all();
     }

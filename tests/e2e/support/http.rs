@@ -7,50 +7,50 @@ use base64::Engine;
 use serde_json::Value;
 
 #[derive(Clone)]
-pub struct Http {
+pub(crate) struct Http {
     pub address: String,
     headers: Vec<(String, String)>,
 }
 
 #[derive(Debug)]
-pub struct Response {
+pub(crate) struct Response {
     pub status: u16,
     head: String,
     pub body: String,
 }
 
 impl Http {
-    pub fn new(url: &str) -> Self {
+    pub(crate) fn new(url: &str) -> Self {
         let address = url.trim_start_matches("http://").split('/').next().unwrap().to_owned();
         Self { headers: vec![("Host".to_owned(), address.clone())], address }
     }
 
     /// Adds or replaces a header.
-    pub fn header(mut self, name: &str, value: &str) -> Self {
+    pub(crate) fn header(mut self, name: &str, value: &str) -> Self {
         self.headers.retain(|(known, _)| !known.eq_ignore_ascii_case(name));
         self.headers.push((name.to_owned(), value.to_owned()));
         self
     }
 
-    pub fn login(self, user: &str, password: &str) -> Self {
+    pub(crate) fn login(self, user: &str, password: &str) -> Self {
         let credentials = base64::engine::general_purpose::STANDARD.encode(format!("{user}:{password}"));
         self.header("Authorization", &format!("Basic {credentials}"))
     }
 
-    pub fn get(&self, path: &str) -> Response {
+    pub(crate) fn get(&self, path: &str) -> Response {
         self.request("GET", path, "")
     }
 
-    pub fn post(&self, path: &str, body: &Value) -> Response {
+    pub(crate) fn post(&self, path: &str, body: &Value) -> Response {
         self.clone().header("Content-Type", "application/json").request("POST", path, &body.to_string())
     }
 
-    pub fn request(&self, method: &str, path: &str, body: &str) -> Response {
+    pub(crate) fn request(&self, method: &str, path: &str, body: &str) -> Response {
         self.send(method, path, body).response()
     }
 
     /// Speaks HTTP/1.0, so that the body simply ends with the connection.
-    pub fn send(&self, method: &str, path: &str, body: &str) -> Pending {
+    pub(crate) fn send(&self, method: &str, path: &str, body: &str) -> Pending {
         let mut stream = TcpStream::connect(&self.address).unwrap();
         stream.set_read_timeout(Some(super::PATIENCE)).unwrap();
         let headers: String = self.headers.iter().map(|(name, value)| format!("{name}: {value}\r\n")).collect();
@@ -62,10 +62,10 @@ impl Http {
 }
 
 /// A request that has been sent, and whose reply has not been read.
-pub struct Pending(TcpStream);
+pub(crate) struct Pending(TcpStream);
 
 impl Pending {
-    pub fn is_answered(&self) -> bool {
+    pub(crate) fn is_answered(&self) -> bool {
         self.0.set_nonblocking(true).unwrap();
         let answered = self.0.peek(&mut [0]).is_ok();
         self.0.set_nonblocking(false).unwrap();
@@ -74,19 +74,19 @@ impl Pending {
 
     /// Waits until one of these requests is answered, and takes it out.
     #[track_caller]
-    pub fn first_answered(requests: &mut Vec<Self>) -> Self {
+    pub(crate) fn first_answered(requests: &mut Vec<Self>) -> Self {
         let place = super::wait_for("a reply", || requests.iter().position(Self::is_answered));
         requests.remove(place)
     }
 
     /// Waits for the reply of the control gate.
     #[track_caller]
-    pub fn outcome(self) -> String {
+    pub(crate) fn outcome(self) -> String {
         let reply = self.response().json();
         reply["outcome"].as_str().unwrap_or_else(|| panic!("no outcome: {reply}")).to_owned()
     }
 
-    pub fn response(mut self) -> Response {
+    pub(crate) fn response(mut self) -> Response {
         let mut reply = Vec::new();
         let _ = self.0.read_to_end(&mut reply);
         let reply = String::from_utf8_lossy(&reply);
@@ -96,23 +96,23 @@ impl Pending {
 }
 
 impl Response {
-    pub fn header(&self, name: &str) -> Option<&str> {
+    pub(crate) fn header(&self, name: &str) -> Option<&str> {
         let mut headers = self.head.lines().filter_map(|line| line.split_once(':'));
         headers.find(|(known, _)| known.eq_ignore_ascii_case(name)).map(|(_, value)| value.trim())
     }
 
     #[track_caller]
-    pub fn json(&self) -> Value {
+    pub(crate) fn json(&self) -> Value {
         serde_json::from_str(&self.body).unwrap_or_else(|_| panic!("not JSON: {self:?}"))
     }
 }
 
 /// The text of one scrape.
-pub struct Metrics(pub String);
+pub(crate) struct Metrics(pub String);
 
 impl Metrics {
     /// The values of the series with this name that have all of these labels.
-    pub fn all(&self, name: &str, labels: &[(&str, &str)]) -> Vec<f64> {
+    pub(crate) fn all(&self, name: &str, labels: &[(&str, &str)]) -> Vec<f64> {
         let series =
             self.0.lines().filter_map(|line| line.strip_prefix(name)).filter(|rest| rest.starts_with(['{', ' ']));
         let has = |rest: &str, (label, value): &(&str, &str)| {
@@ -122,12 +122,12 @@ impl Metrics {
         fitting.map(|rest| rest.rsplit(' ').next().unwrap().parse().unwrap()).collect()
     }
 
-    pub fn get(&self, name: &str, labels: &[(&str, &str)]) -> Option<f64> {
+    pub(crate) fn get(&self, name: &str, labels: &[(&str, &str)]) -> Option<f64> {
         self.all(name, labels).first().copied()
     }
 
     /// A machine's one series with this name.
-    pub fn of(&self, machine: &str, name: &str) -> Option<f64> {
+    pub(crate) fn of(&self, machine: &str, name: &str) -> Option<f64> {
         self.get(name, &[("machine", machine)])
     }
 }

@@ -11,10 +11,10 @@ use parking_lot::Mutex;
 use super::Hold;
 
 /// The description of [`Machine::filler`].
-pub const FILLER: &str = include_str!("../../../fixtures/test-filler.xml");
+pub(crate) const FILLER: &str = include_str!("../../../fixtures/test-filler.xml");
 
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Request {
+pub(crate) struct Request {
     pub command: u16,
     pub tag: u16,
     pub value: u32,
@@ -25,7 +25,7 @@ pub struct Request {
 }
 
 /// What a machine does with a request.
-pub enum Answer {
+pub(crate) enum Answer {
     Normal,
     /// The normal reply after a pause.
     Late(Duration),
@@ -53,14 +53,14 @@ struct State {
 }
 
 #[derive(Clone)]
-pub struct Machine {
+pub(crate) struct Machine {
     pub address: SocketAddr,
     state: Arc<Mutex<State>>,
     script: Arc<Mutex<Option<Script>>>,
 }
 
 /// One frame of either direction.
-pub fn frame(code: u16, tag: u16, value: u32) -> Vec<u8> {
+pub(crate) fn frame(code: u16, tag: u16, value: u32) -> Vec<u8> {
     [&code.to_le_bytes()[..], &tag.to_le_bytes(), &value.to_le_bytes()].concat()
 }
 
@@ -72,10 +72,10 @@ fn padded(mut bytes: Vec<u8>) -> Vec<u8> {
 
 impl Machine {
     /// A machine with these tags. Any tag that it has can be written.
-    pub fn new(values: impl IntoIterator<Item = (u16, u32)>) -> Self {
+    pub(crate) fn new(values: impl IntoIterator<Item = (u16, u32)>) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let (address, state) =
-            (listener.local_addr().unwrap(), State { values: values.into_iter().collect(), ..State::default() });
+        let address = listener.local_addr().unwrap();
+        let state = State { values: values.into_iter().collect(), ..State::default() };
         let machine = Self { address, state: Arc::new(Mutex::new(state)), script: Arc::default() };
         let served = machine.clone();
         std::thread::spawn(move || listener.incoming().flatten().for_each(|stream| served.admit(stream)));
@@ -83,7 +83,7 @@ impl Machine {
     }
 
     /// A filler in Execute that has every tag of [`FILLER`].
-    pub fn filler() -> Self {
+    pub(crate) fn filler() -> Self {
         let speed = 900f32.to_bits();
         let machine = Self::new([
             (100, 8),
@@ -104,37 +104,37 @@ impl Machine {
     }
 
     /// The start of a `[[machine]]` section for it, described by `filler.xml`, quick to poll and slow to time out.
-    pub fn section(&self, name: &str) -> String {
+    pub(crate) fn section(&self, name: &str) -> String {
         let address = self.address;
         format!(
             "[[machine]]\nname = {name:?}\naddress = \"{address}\"\ndescription = \"filler.xml\"\npoll = \"100ms\"\ntimeout = \"5s\"\n"
         )
     }
 
-    pub fn set(&self, tag: u16, value: u32) {
+    pub(crate) fn set(&self, tag: u16, value: u32) {
         self.state.lock().values.insert(tag, value);
     }
 
-    pub fn get(&self, tag: u16) -> u32 {
+    pub(crate) fn get(&self, tag: u16) -> u32 {
         self.state.lock().values[&tag]
     }
 
-    pub fn set_text(&self, tag: u16, text: &str) {
+    pub(crate) fn set_text(&self, tag: u16, text: &str) {
         self.state.lock().texts.insert(tag, text.to_owned());
     }
 
-    pub fn set_list(&self, list: u16, members: &[u16]) {
+    pub(crate) fn set_list(&self, list: u16, members: &[u16]) {
         self.state.lock().lists.insert(list, members.to_vec());
     }
 
     /// Decides what happens to each request from now on. The script may call this machine's other methods.
-    pub fn script(&self, script: impl FnMut(&Request) -> Answer + Send + 'static) {
+    pub(crate) fn script(&self, script: impl FnMut(&Request) -> Answer + Send + 'static) {
         *self.script.lock() = Some(Box::new(script));
     }
 
     /// Keeps the gateway waiting for its next reply, and returns once it waits.
     #[track_caller]
-    pub fn hold_next_reply(&self) -> Hold {
+    pub(crate) fn hold_next_reply(&self) -> Hold {
         let hold = Hold::default();
         let in_script = hold.clone();
         self.script(move |_| {
@@ -146,39 +146,39 @@ impl Machine {
     }
 
     /// From now on it refuses a WRITE_STRING after its first frame, and takes the text for further requests.
-    pub fn refuse_texts_unread(&self) {
+    pub(crate) fn refuse_texts_unread(&self) {
         self.state.lock().refuses_texts_unread = true;
     }
 
     /// While off, it closes every connection at once. It keeps its port, which another test might take.
-    pub fn power(&self, on: bool) {
+    pub(crate) fn power(&self, on: bool) {
         let mut state = self.state.lock();
         state.off = !on;
         state.open.values().filter(|_| !on).for_each(|stream| drop(stream.shutdown(Shutdown::Both)));
     }
 
-    pub fn requests(&self) -> Vec<Request> {
+    pub(crate) fn requests(&self) -> Vec<Request> {
         self.state.lock().requests.clone()
     }
 
     /// The tag and value (or length) of every request that is not a read or a NOOP.
-    pub fn writes(&self) -> Vec<(u16, u32)> {
+    pub(crate) fn writes(&self) -> Vec<(u16, u32)> {
         let state = self.state.lock();
         state.requests.iter().filter(|it| ![1, 2, 4, 8].contains(&it.command)).map(|it| (it.tag, it.value)).collect()
     }
 
     /// Connections accepted so far, also while off.
-    pub fn connections(&self) -> usize {
+    pub(crate) fn connections(&self) -> usize {
         self.state.lock().connections
     }
 
-    pub fn open_connections(&self) -> usize {
+    pub(crate) fn open_connections(&self) -> usize {
         self.state.lock().open.len()
     }
 
     /// Waits until a tag has been read twice more, so that what it held before has been published.
     #[track_caller]
-    pub fn wait_for_reads(&self, tag: u16) {
+    pub(crate) fn wait_for_reads(&self, tag: u16) {
         let reads =
             || self.state.lock().requests.iter().filter(|it| it.tag == tag && [2, 8].contains(&it.command)).count();
         let before = reads();
@@ -188,7 +188,8 @@ impl Machine {
     fn admit(&self, stream: TcpStream) {
         let mut state = self.state.lock();
         state.connections += 1;
-        let (id, machine) = (state.connections, self.clone());
+        let id = state.connections;
+        let machine = self.clone();
         if !state.off {
             let stream = Arc::new(stream);
             state.open.insert(id, stream.clone());
@@ -241,7 +242,8 @@ impl Machine {
     }
 
     fn carry_out(&self, request: &Request) -> Vec<u8> {
-        let (state, tag) = (&mut *self.state.lock(), request.tag);
+        let state = &mut *self.state.lock();
+        let tag = request.tag;
         let reply = match request.command {
             1 => Some(frame(0xffff, 0, 0)),
             2 => state.values.get(&tag).map(|value| frame(0, tag, *value)),

@@ -11,26 +11,26 @@ use std::fmt::Debug;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-pub use self::control::COMMAND_LOG;
-pub use self::hold::Hold;
-pub use self::http::{Http, Metrics, Pending, Response};
-pub use self::machine::{Answer, FILLER, Machine, frame};
-pub use self::process::{Folder, Gateway, Output, packgate};
+pub(crate) use self::control::COMMAND_LOG;
+pub(crate) use self::hold::Hold;
+pub(crate) use self::http::{Http, Metrics, Pending, Response};
+pub(crate) use self::machine::{Answer, FILLER, Machine, frame};
+pub(crate) use self::process::{Folder, Gateway, Output, packgate};
 
 /// Far longer than anything should take, since the tests share a busy computer.
-pub const PATIENCE: Duration = Duration::from_secs(60);
+pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
 
 /// `[[user]]` sections for `operator` and `viewer`, whose password is `secret`.
-pub const USERS: &str = include_str!("../../../fixtures/test-users.toml");
+pub(crate) const USERS: &str = include_str!("../../../fixtures/test-users.toml");
 
 /// A file of the `fixtures` folder.
-pub fn fixture(path: &str) -> PathBuf {
+pub(crate) fn fixture(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("../fixtures").join(path)
 }
 
 /// Waits until `probe` gives something.
 #[track_caller]
-pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
+pub(crate) fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
     let deadline = Instant::now() + PATIENCE;
     loop {
         match probe() {
@@ -43,13 +43,13 @@ pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
 
 /// Waits until `holds` does.
 #[track_caller]
-pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
+pub(crate) fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
     wait_for(what, || holds().then_some(()));
 }
 
 /// Waits until `probe` gives `expected`, and shows the last value if it never does.
 #[track_caller]
-pub fn wait_eq<T: PartialEq + Debug>(mut probe: impl FnMut() -> T, expected: T) {
+pub(crate) fn wait_eq<T: PartialEq + Debug>(mut probe: impl FnMut() -> T, expected: T) {
     let deadline = Instant::now() + PATIENCE;
     loop {
         let found = probe();

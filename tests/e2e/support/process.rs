@@ -11,26 +11,26 @@ use parking_lot::Mutex;
 use super::{Http, Metrics, wait_for, wait_until};
 
 /// A temporary folder for a configuration and its files.
-pub struct Folder(tempfile::TempDir);
+pub(crate) struct Folder(tempfile::TempDir);
 
 impl Folder {
-    pub fn new() -> Self {
+    pub(crate) fn new() -> Self {
         Self(tempfile::tempdir().unwrap())
     }
 
     /// A folder with `packgate.toml`, and [`super::FILLER`] as `filler.xml`.
-    pub fn with_config(config: &str) -> Self {
+    pub(crate) fn with_config(config: &str) -> Self {
         let folder = Self::new();
         folder.write("packgate.toml", config);
         folder.write("filler.xml", super::FILLER);
         folder
     }
 
-    pub fn path(&self) -> &Path {
+    pub(crate) fn path(&self) -> &Path {
         self.0.path()
     }
 
-    pub fn write(&self, name: &str, content: impl AsRef<[u8]>) -> PathBuf {
+    pub(crate) fn write(&self, name: &str, content: impl AsRef<[u8]>) -> PathBuf {
         let path = self.path().join(name);
         std::fs::create_dir_all(path.parent().unwrap()).unwrap();
         std::fs::write(&path, content).unwrap();
@@ -38,18 +38,18 @@ impl Folder {
     }
 
     /// `packgate` with this as its working folder.
-    pub fn command(&self, args: &[&str]) -> Command {
+    pub(crate) fn command(&self, args: &[&str]) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_packgate"));
         command.args(args).current_dir(self.path()).env_remove("RUST_LOG");
         command
     }
 
     /// Runs `packgate` here to its end.
-    pub fn run(&self, args: &[&str]) -> Output {
+    pub(crate) fn run(&self, args: &[&str]) -> Output {
         self.run_with_input(args, "")
     }
 
-    pub fn run_with_input(&self, args: &[&str], input: &str) -> Output {
+    pub(crate) fn run_with_input(&self, args: &[&str], input: &str) -> Output {
         let mut process = Process::spawn(self.command(args));
         // It may have ended without reading.
         let _ = process.child.stdin.take().unwrap().write_all(input.as_bytes());
@@ -58,12 +58,12 @@ impl Folder {
 }
 
 /// Runs `packgate` to its end in an empty folder.
-pub fn packgate(args: &[&str]) -> Output {
+pub(crate) fn packgate(args: &[&str]) -> Output {
     Folder::new().run(args)
 }
 
 #[derive(Debug)]
-pub struct Output {
+pub(crate) struct Output {
     /// `None` if a signal ended it.
     pub code: Option<i32>,
     pub stdout: String,
@@ -73,14 +73,14 @@ pub struct Output {
 impl Output {
     /// Asserts success, and returns the standard output.
     #[track_caller]
-    pub fn success(self) -> String {
+    pub(crate) fn success(self) -> String {
         assert_eq!(self.code, Some(0), "{self:?}");
         self.stdout
     }
 
     /// Asserts exit code 1 and an error that holds each of `parts`.
     #[track_caller]
-    pub fn fails_with(&self, parts: &[&str]) {
+    pub(crate) fn fails_with(&self, parts: &[&str]) {
         assert_eq!(self.code, Some(1), "{self:?}");
         parts.iter().for_each(|part| assert!(self.stderr.contains(part), "{part:?} is not in: {}", self.stderr));
     }
@@ -146,24 +146,24 @@ impl Drop for Process {
 }
 
 /// A `packgate` that keeps running, and is killed when this is dropped.
-pub struct Gateway {
+pub(crate) struct Gateway {
     process: Process,
     pub folder: Arc<Folder>,
 }
 
 impl Gateway {
     /// Runs a configuration in a folder made by [`Folder::with_config`].
-    pub fn start(config: &str) -> Self {
+    pub(crate) fn start(config: &str) -> Self {
         Self::start_in(Arc::new(Folder::with_config(config)))
     }
 
     /// Runs the folder's `packgate.toml`.
-    pub fn start_in(folder: Arc<Folder>) -> Self {
+    pub(crate) fn start_in(folder: Arc<Folder>) -> Self {
         Self::spawn(folder.command(&["run", "packgate.toml"]), folder)
     }
 
     /// Starts any command, and waits until it prints the line `ready`.
-    pub fn spawn(command: Command, folder: Arc<Folder>) -> Self {
+    pub(crate) fn spawn(command: Command, folder: Arc<Folder>) -> Self {
         let mut process = Process::spawn(command);
         wait_until("packgate to be ready", || {
             assert_eq!(process.child.try_wait().unwrap(), None, "packgate ended");
@@ -173,51 +173,51 @@ impl Gateway {
     }
 
     /// The address printed after `name`: `web`, `metrics`, `opcua`, `modbus` or `ws:MACHINE`.
-    pub fn address(&self, name: &str) -> String {
+    pub(crate) fn address(&self, name: &str) -> String {
         let stdout = self.stdout();
         let found =
             stdout.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' ')?.split_whitespace().next());
         found.unwrap_or_else(|| panic!("no address of {name} in: {stdout}")).to_owned()
     }
 
-    pub fn http(&self) -> Http {
+    pub(crate) fn http(&self) -> Http {
         Http::new(&self.address("web"))
     }
 
-    pub fn metrics(&self) -> Metrics {
+    pub(crate) fn metrics(&self) -> Metrics {
         Metrics(self.http().get("/metrics").body)
     }
 
-    pub fn stdout(&self) -> String {
+    pub(crate) fn stdout(&self) -> String {
         self.process.stdout.text()
     }
 
-    pub fn log(&self) -> String {
+    pub(crate) fn log(&self) -> String {
         self.process.stderr.text()
     }
 
     #[track_caller]
-    pub fn wait_for_log(&self, part: &str) {
+    pub(crate) fn wait_for_log(&self, part: &str) {
         wait_until(&format!("{part:?} in the log"), || self.log().contains(part));
     }
 
     /// Waits until the log says that a machine has come online for the first time.
     #[track_caller]
-    pub fn wait_online(&self, machine: &str) {
+    pub(crate) fn wait_online(&self, machine: &str) {
         self.wait_for_log(&format!("online machine={machine:?}"));
     }
 
-    pub fn pid(&self) -> u32 {
+    pub(crate) fn pid(&self) -> u32 {
         self.process.child.id()
     }
 
     /// Sends a signal such as `HUP`.
-    pub fn signal(&self, name: &str) {
+    pub(crate) fn signal(&self, name: &str) {
         assert!(Command::new("sh").args(["-c", &format!("kill -{name} {}", self.pid())]).status().unwrap().success());
     }
 
     /// Replaces the configuration, sends SIGHUP, and waits until the reload has worked or failed.
-    pub fn reload(&self, config: &str) {
+    pub(crate) fn reload(&self, config: &str) {
         let reloads = || self.log().matches("reloaded").count();
         let before = reloads();
         self.folder.write("packgate.toml", config);
@@ -226,7 +226,7 @@ impl Gateway {
     }
 
     /// Ends it with a signal such as `TERM` or `KILL`.
-    pub fn end(mut self, signal: &str) -> Output {
+    pub(crate) fn end(mut self, signal: &str) -> Output {
         self.signal(signal);
         self.process.wait()
     }

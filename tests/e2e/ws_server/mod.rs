@@ -8,12 +8,12 @@ use std::net::TcpListener;
 
 use serde_json::json;
 
-pub use self::pda::Pda;
-pub use self::socket::{connect, is_closed, stall};
+pub(crate) use self::pda::Pda;
+pub(crate) use self::socket::{connect, is_closed, stall};
 use crate::support::{Answer, COMMAND_LOG, Folder, Gateway, Machine, frame, wait_eq};
 
-pub const WS_SERVER: &str = "ws_server = { listen = \"127.0.0.1:0\" }\n";
-pub const OPEN_WS_SERVER: &str = "ws_server = { listen = \"127.0.0.1:0\", write_from = [\"127.0.0.1\"] }\n";
+pub(crate) const WS_SERVER: &str = "ws_server = { listen = \"127.0.0.1:0\" }\n";
+pub(crate) const OPEN_WS_SERVER: &str = "ws_server = { listen = \"127.0.0.1:0\", write_from = [\"127.0.0.1\"] }\n";
 const WRITABLE: &str = "writable = [\"WS_Set_Mach_Spd\", \"EX_Product\"]\ntags.WS_Set_Mach_Spd.max = 1000\n";
 
 fn present_filler(keys: &str) -> (Machine, Gateway, Pda) {

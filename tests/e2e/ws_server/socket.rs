@@ -7,7 +7,7 @@ use std::time::Duration;
 use crate::support::{Gateway, PATIENCE};
 
 /// Connects to the address that the gateway has printed after `name`.
-pub fn connect(gateway: &Gateway, name: &str) -> TcpStream {
+pub(crate) fn connect(gateway: &Gateway, name: &str) -> TcpStream {
     let stream = TcpStream::connect(gateway.address(name)).unwrap();
     stream.set_read_timeout(Some(PATIENCE)).unwrap();
     stream.set_nodelay(true).unwrap();
@@ -15,12 +15,12 @@ pub fn connect(gateway: &Gateway, name: &str) -> TcpStream {
 }
 
 /// Waits for the server's next byte or its close.
-pub fn is_closed(stream: &mut TcpStream) -> bool {
+pub(crate) fn is_closed(stream: &mut TcpStream) -> bool {
     stream.read(&mut [0]).map_or_else(|error| error.kind() == ErrorKind::ConnectionReset, |count| count == 0)
 }
 
 /// Repeats a request and takes no reply, until the server stops reading.
-pub fn stall(stream: &mut TcpStream, request: &[u8]) {
+pub(crate) fn stall(stream: &mut TcpStream, request: &[u8]) {
     stream.set_write_timeout(Some(Duration::from_millis(200))).unwrap();
     let burst = request.repeat(1000);
     assert!((0..10_000).any(|_| stream.write_all(&burst).is_err()), "the server reads on without limit");
