@@ -35,7 +35,10 @@ pub struct Engine {
 
 impl Engine {
     pub fn new(spec: Arc<Spec>, memory: Memory, now: Now) -> Self {
-        Self { gate: Gate::new(spec.clone(), now.instant), tracker: Tracker::new(spec, memory, now) }
+        Self {
+            gate: Gate::new(spec.clone(), memory.abort_accepted, now.instant),
+            tracker: Tracker::new(spec, memory, now),
+        }
     }
 
     /// What is known now, whether or not it has been published.
@@ -144,11 +147,19 @@ impl Engine {
 
     /// A reload has replaced the machine, or the gateway is stopping. The machine is down from now on. Its link is
     /// still needed for as long as there is a [`Self::demand`].
-    pub fn retire(&mut self, now: Now) {
+    ///
+    /// Returns what the machine in its place carries on with.
+    pub fn retire(&mut self, now: Now) -> Memory {
         if !self.gate.is_retired() {
             self.gate.retire(&mut self.tracker, now);
             self.lose_machine(RELEASED, now);
         }
+        Memory { abort_accepted: self.gate.abort_accepted, ..Memory::of(&self.tracker.spec, &self.tracker.next) }
+    }
+
+    #[cfg(test)]
+    pub(crate) fn sending(&self) -> Vec<AttemptId> {
+        self.gate.sending()
     }
 
     pub fn is_retired(&self) -> bool {

@@ -11,6 +11,7 @@ mod engine;
 mod gate;
 mod model;
 mod ration;
+mod safeguard;
 mod schedule;
 mod suggest;
 #[cfg(test)]

@@ -28,6 +28,8 @@ pub(super) enum Scope {
     Everything,
     /// No output listens: for a command that needs a machine while no gateway is running.
     MachinesOnly,
+    /// Likewise, and not even a pulse is taken back.
+    Watching,
 }
 
 pub(super) struct Gateway {
@@ -57,7 +59,8 @@ impl Gateway {
             stop: Default::default(),
             tasks: Default::default(),
         };
-        let tasks = Tasks::new(PulseFile::open(config.data_dir.as_deref()), config.certificate_dir())?;
+        let pulses = PulseFile::open((scope != Scope::Watching).then(|| PulseFile::path(&config)));
+        let tasks = Tasks::new(pulses, config.certificate_dir())?;
         let mut gateway =
             Self { context, first: config.clone(), scope, simulator, tasks, addresses: Vec::new(), _lock: lock };
         let machines = config.machines.iter().map(|spec| gateway.machine(spec, None)).collect();
@@ -104,13 +107,8 @@ impl Gateway {
         for machine in self.plant().machines().all() {
             let spec = &machine.spec;
             let Some(address) = self.address(spec).filter(|_| !self.tasks.is_running(&spec.name)) else { continue };
-            let unrecorded = if config.is_read_only(spec) || self.scope == Scope::MachinesOnly {
-                Unrecorded::Leave
-            } else if self.first.data_dir.is_some() {
-                Unrecorded::TakeBackIfSeen
-            } else {
-                Unrecorded::TakeBack
-            };
+            let may_write = self.scope == Scope::Everything && !config.is_read_only(spec);
+            let unrecorded = if may_write { Unrecorded::TakeBackIfSeen } else { Unrecorded::Leave };
             self.tasks.start(machine, address, unrecorded);
         }
     }

@@ -92,9 +92,9 @@ impl Machine {
 
     /// Marks it as down for good, and returns what the machine in its place carries on with.
     pub(crate) fn retire(&self) -> Memory {
-        self.tell(Engine::retire);
+        let memory = self.tell(Engine::retire);
         self.wake.notify_one();
-        Memory::of(&self.spec, &self.snapshot())
+        memory
     }
 
     pub(super) fn demand(&self, now: Instant) -> Option<Demand> {

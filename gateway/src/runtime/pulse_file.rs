@@ -1,5 +1,5 @@
-//! The record of pulses, by device and place. It passes from one task of a machine to the next, and with a `data_dir`
-//! it is kept in a file for the next start.
+//! The record of pulses, by device and place. It passes from one task of a machine to the next, and is kept in a
+//! file for the next start.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, Write};
@@ -14,7 +14,6 @@ use tokio::sync::watch;
 
 use super::{Config, device_of};
 
-const NAME: &str = "pulses.json";
 /// The longest that a start, a reload or a shutdown waits for the disk.
 const DISK_TIMEOUT: Duration = Duration::from_secs(1);
 const RETRY: Duration = Duration::from_secs(5);
@@ -59,15 +58,24 @@ impl Records {
 #[derive(Clone)]
 pub(crate) struct PulseFile {
     records: Arc<Mutex<Records>>,
-    /// What the file should hold, and what it holds; `None` without a `data_dir`.
+    /// What the file should hold, and what it holds; `None` if there is no file.
     file: Option<(watch::Sender<Vec<Stored>>, watch::Receiver<Vec<Stored>>)>,
 }
 
 impl PulseFile {
-    pub(crate) fn open(data_dir: Option<&Path>) -> Self {
+    /// In `data_dir`, or else where the certificates are. Other configurations may share that folder.
+    pub(crate) fn path(config: &Config) -> PathBuf {
+        let name = match (&config.data_dir, config.path.file_stem()) {
+            (None, Some(stem)) => format!("pulses-{}.json", stem.display()),
+            _ => "pulses.json".to_owned(),
+        };
+        config.certificate_dir().join(name)
+    }
+
+    /// The file is made only once there is something to record.
+    pub(crate) fn open(path: Option<PathBuf>) -> Self {
         let mut records = Records::default();
-        let file = data_dir.map(|folder| {
-            let path = folder.join(NAME);
+        let file = path.map(|path| {
             let stored = read(&path);
             for Stored { device, record } in stored.clone() {
                 records.entries.insert((device, record.place.clone()), Entry { left: Some(record), in_use: None });
@@ -196,7 +204,7 @@ fn places_of(spec: &Spec) -> Vec<(Key, PulseRecord)> {
 fn read(path: &Path) -> Vec<Stored> {
     let stored = std::fs::read(path).and_then(|bytes| Ok(serde_json::from_slice(&bytes)?));
     stored.unwrap_or_else(|error| {
-        if error.kind() != io::ErrorKind::NotFound {
+        if path.exists() {
             let aside = path.with_extension("damaged");
             tracing::error!(%error, "{} cannot be read, and is set aside as {}", path.display(), aside.display());
             let _ = std::fs::rename(path, aside);
@@ -218,7 +226,7 @@ async fn keep_saved(path: PathBuf, mut wanted: watch::Receiver<Vec<Stored>>, sav
             }
             Err(error) => {
                 if !std::mem::replace(&mut failing, true) {
-                    tracing::error!(%error, "cannot write {}; after a crash, a pulse may stay standing", path.display());
+                    tracing::error!(%error, "cannot write {}, so a crash may leave a pulse standing on a write-only tag; check `data_dir`", path.display());
                 }
                 tokio::time::sleep(RETRY).await;
                 wanted.mark_changed();
@@ -229,6 +237,8 @@ async fn keep_saved(path: PathBuf, mut wanted: watch::Receiver<Vec<Stored>>, sav
 
 /// After a power cut the file is either the old one or the new one.
 fn write(path: &Path, stored: &[Stored]) -> io::Result<()> {
+    let folder = path.parent().unwrap_or(Path::new("."));
+    std::fs::create_dir_all(folder)?;
     let draft = path.with_extension("new");
     // Another user, such as root with `packgate write`, may have left one.
     let _ = std::fs::remove_file(&draft);
@@ -236,5 +246,5 @@ fn write(path: &Path, stored: &[Stored]) -> io::Result<()> {
     file.write_all(&serde_json::to_vec_pretty(stored)?)?;
     file.sync_all()?;
     std::fs::rename(&draft, path)?;
-    std::fs::File::open(path.parent().unwrap_or(Path::new(".")))?.sync_all()
+    std::fs::File::open(folder)?.sync_all()
 }

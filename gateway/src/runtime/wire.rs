@@ -1,15 +1,11 @@
 //! Works one link: shares it between polling and the steps of the gate.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use packgate_engine::{Demand, Priority, Reply, Step};
+use packgate_engine::{Priority, Reply, Step};
 use tokio::time::{sleep_until, timeout};
 
 use super::{Feed, Link, LinkError, Machine, WriteError};
-
-/// A shared connection is kept through a pause between the steps of a Stop, if the pause is no longer than this.
-/// A silent neighbour could otherwise take it for a whole timeout.
-const LONGEST_RESERVED_PAUSE: Duration = Duration::from_millis(500);
 
 /// Ends well only when the machine has been retired, and the gate needs the link no more.
 pub(super) async fn serve(machine: &Machine, link: &mut dyn Link, feed: &mut Feed) -> Result<(), LinkError> {
@@ -23,7 +19,7 @@ pub(super) async fn serve(machine: &Machine, link: &mut dyn Link, feed: &mut Fee
             return Ok(());
         }
         let step_is_due = demand.is_some_and(|demand| demand.at <= now);
-        if !keeps_wire(demand, now) {
+        if !demand.is_some_and(|demand| demand.keeps_wire) {
             link.release();
         }
         poll_is_due &= !retired;
@@ -52,14 +48,6 @@ pub(super) async fn serve(machine: &Machine, link: &mut dyn Link, feed: &mut Fee
             polled_last = true;
         }
     }
-}
-
-fn keeps_wire(demand: Option<Demand>, now: Instant) -> bool {
-    demand.is_some_and(|demand| match demand.priority {
-        Priority::Stop => demand.at <= now + LONGEST_RESERVED_PAUSE,
-        Priority::PulseEnd => demand.at <= now,
-        Priority::Normal => demand.at <= now && demand.continues,
-    })
 }
 
 /// The gate's next step, if there is one and it goes ahead of a poll whose turn it is.

@@ -6,8 +6,8 @@ use packgate_protocols::Value;
 
 use super::pulses::{Doubt, PulsedTag, TagState};
 use super::queue::Entry;
-use super::safeguard::Safeguard;
 use super::{Demand, Gate, InFlight, Permission, Priority, Step};
+use crate::safeguard::Safeguard;
 use crate::tracker::Tracker;
 use crate::{Now, Place, Route, Target, Urgency};
 
@@ -34,12 +34,17 @@ impl Task {
 
 struct Choice {
     task: Task,
-    demand: Demand,
+    at: Instant,
+    priority: Priority,
 }
 
 impl Gate {
     pub(crate) fn demand(&self, now: Instant) -> Option<Demand> {
-        self.choose(now).map(|choice| choice.demand)
+        let Choice { at, priority, .. } = self.choose(now)?;
+        let continues = self.queue.front().is_some_and(|entry| self.continuing == Some(entry.number));
+        // In a pause between the steps of a Stop, a silent neighbour could take the wire for a whole timeout.
+        let keeps_wire = at <= now && self.word.is_some() || priority == Priority::Stop && at <= now + self.scan;
+        Some(Demand { at, priority, continues, keeps_wire })
     }
 
     /// The most pressing task that is ready, or else the one that will be ready first.
@@ -50,15 +55,12 @@ impl Gate {
         let job = self.queue.front().and_then(|entry| {
             let (at, task) = self.next_of(entry, now)?;
             let priority = if entry.job.urgency.is_urgent() { Priority::Stop } else { Priority::Normal };
-            Some(Choice { task, demand: Demand { at, priority, continues: self.continuing == Some(entry.number) } })
+            Some(Choice { task, at, priority })
         });
         let pulses = (0..self.pulses.tags.len()).filter_map(|position| self.next_for_pulse(position));
-        let refresh = self.refresh.front().map(|target| Choice {
-            task: Task::Refresh(*target),
-            demand: Demand { at: now, priority: Priority::Normal, continues: false },
-        });
-        let choices = job.into_iter().chain(pulses).chain(refresh);
-        choices.min_by_key(|choice| (choice.demand.at.max(now), std::cmp::Reverse(choice.demand.priority)))
+        let refresh = |target: &Target| Choice { task: Task::Refresh(*target), at: now, priority: Priority::Normal };
+        let choices = job.into_iter().chain(pulses).chain(self.refresh.front().map(refresh));
+        choices.min_by_key(|choice| (choice.at.max(now), std::cmp::Reverse(choice.priority)))
     }
 
     fn next_for_pulse(&self, position: usize) -> Option<Choice> {
@@ -70,13 +72,18 @@ impl Gate {
             TagState::Unchecked { due, .. } => (Task::Look(position), *due, Priority::PulseEnd),
             // The machine is being let go, and has refused it once more.
             TagState::Standing(_) if self.retired && tag.refused_for.is_some() => return None,
-            TagState::Standing(pulse) if pulse.urgency.is_urgent() && self.pulses.lesser_may_stand(tag) => return None,
+            TagState::Standing(_) if tag.is_stopping() && self.pulses.lesser(tag).next().is_some() => return None,
             TagState::Standing(pulse) => {
-                let at = self.recent.take_back_at(&tag.place).map_or(pulse.due, |at| at.max(pulse.due));
-                (Task::TakeBack(position), at, Priority::PulseEnd)
+                (Task::TakeBack(position), self.take_back_at(tag, pulse.due), Priority::PulseEnd)
             }
         };
-        Some(Choice { task, demand: Demand { at, priority, continues: false } })
+        Some(Choice { task, at, priority })
+    }
+
+    /// What stands there may be a Stop that was written a moment ago, also by an earlier run.
+    fn take_back_at(&self, tag: &PulsedTag, wanted: Instant) -> Instant {
+        let earliest = wanted.max(self.started + self.scan);
+        self.recent.take_back_at(&tag.place).map_or(earliest, |at| at.max(earliest))
     }
 
     /// `None` while it has to wait for something other than time.
@@ -85,7 +92,9 @@ impl Gate {
             return Some((read_back.due, Task::ReadBack(entry.number)));
         }
         let urgency = entry.job.urgency;
-        if urgency == Urgency::Normal && (self.held || self.waits_for_pulses(entry)) {
+        if urgency == Urgency::Normal
+            && (self.held && Safeguard::HoldDuringReload.applies() || self.waits_for_pulses(entry))
+        {
             return None;
         }
         let remaining = entry.places.get(entry.written..).unwrap_or_default();
@@ -96,7 +105,9 @@ impl Gate {
                 continue;
             }
             if let Some(at) = self.take_back_first(tag, entry, now) {
-                return Some((at, Task::TakeBack(position)));
+                // In the gap before its new edge, a Start that still stands would set the machine going.
+                let waits = tag.is_stopping() && self.pulses.lesser(tag).any(|other| other.refused_for.is_none());
+                return (!waits).then_some((self.take_back_at(tag, at), Task::TakeBack(position)));
             }
             if Safeguard::RestBetweenPulses.applies() {
                 ready = ready.max(tag.changed + self.scan);
@@ -130,7 +141,10 @@ impl Gate {
         let seen = tag.changed + self.scan;
         match &tag.state {
             TagState::AtRest => None,
-            TagState::Unchecked { doubt, .. } => (tag.read_breaks_link && *doubt != Doubt::None).then_some(seen),
+            TagState::Unchecked { doubt, .. } => {
+                let cannot_be_seen = tag.read_breaks_link || tag.known_for >= entry.number;
+                (cannot_be_seen && *doubt == Doubt::Assumed).then_some(seen)
+            }
             TagState::Standing(_) if tag.refused_for.is_some() => Some(now),
             TagState::Standing(pulse) if pulse.urgency >= entry.job.urgency => Some(pulse.due),
             TagState::Standing(pulse) if pulse.urgency.is_urgent() && Safeguard::LetCommandsStand.applies() => {
@@ -144,7 +158,7 @@ impl Gate {
     pub(crate) fn next_step(&mut self, permission: Permission, tracker: &mut Tracker, now: Now) -> Option<Step> {
         self.check_again(permission, tracker, now);
         let word = self.word.take();
-        let task = self.choose(now.instant).filter(|choice| choice.demand.at <= now.instant)?.task;
+        let task = self.choose(now.instant).filter(|choice| choice.at <= now.instant)?.task;
         let step = match task {
             Task::Send(_) => self.send_step(word, tracker, now.instant),
             Task::ReadBack(_) => {

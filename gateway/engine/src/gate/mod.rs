@@ -14,7 +14,6 @@ mod queue;
 mod recent;
 mod record;
 mod replies;
-mod safeguard;
 mod step;
 #[cfg(test)]
 mod tests;
@@ -63,7 +62,7 @@ pub(crate) struct Gate {
     /// The number of the last entry.
     last_number: u64,
     stop_accepted: Option<Instant>,
-    abort_accepted: Option<Instant>,
+    pub abort_accepted: Option<Instant>,
     in_flight: Option<InFlight>,
     /// A register that the last step has read, for the next step to write.
     word: Option<(Place, u16)>,
@@ -77,7 +76,7 @@ pub(crate) struct Gate {
 }
 
 impl Gate {
-    pub(crate) fn new(spec: Arc<Spec>, now: Instant) -> Self {
+    pub(crate) fn new(spec: Arc<Spec>, abort_accepted: Option<Instant>, now: Instant) -> Self {
         let pulses = spec.control.pulses();
         let shortest = pulses.iter().filter_map(|(_, write)| write.pulse.as_ref()).map(|pulse| pulse.length).min();
         let scan = shortest.unwrap_or_default().clamp(SHORTEST_SCAN, LONGEST_SCAN);
@@ -94,7 +93,7 @@ impl Gate {
             queue: VecDeque::new(),
             last_number: 0,
             stop_accepted: None,
-            abort_accepted: None,
+            abort_accepted,
             in_flight: None,
             word: None,
             continuing: None,
@@ -162,6 +161,14 @@ impl Gate {
         self.refresh.clear();
         self.pulses.end_soon(now.instant);
         self.end_unwanted(tracker, now);
+    }
+
+    /// The attempts for which the step on the wire writes.
+    #[cfg(test)]
+    pub(crate) fn sending(&self) -> Vec<AttemptId> {
+        let is_sending =
+            |entry: &&Entry| self.in_flight.as_ref().is_some_and(|flight| flight.task == Task::Send(entry.number));
+        self.queue.iter().filter(is_sending).flat_map(|entry| entry.attempts.clone()).collect()
     }
 
     pub(crate) fn is_retired(&self) -> bool {

@@ -6,7 +6,7 @@ use packgate_mappings::Bad;
 use packgate_protocols::Value;
 
 use super::record::PulseStatus;
-use super::safeguard::Safeguard;
+use crate::safeguard::Safeguard;
 use crate::{Place, Spec, Target, Urgency, Write};
 
 /// How soon a refused take-back is tried again.
@@ -99,6 +99,15 @@ impl PulsedTag {
         }
     }
 
+    /// Whether the pulse of a Stop or Abort stands on it, or may.
+    pub(super) fn is_stopping(&self) -> bool {
+        match &self.state {
+            TagState::AtRest => false,
+            TagState::Unchecked { .. } => self.shapes[0].urgency.is_urgent(),
+            TagState::Standing(pulse) => pulse.urgency.is_urgent(),
+        }
+    }
+
     pub(super) fn can_be_read(&self) -> bool {
         !self.write_only && !self.read_breaks_link
     }
@@ -174,15 +183,15 @@ impl Pulses {
         })
     }
 
-    /// Whether a Start or the like may stand elsewhere. It would take effect again when the Stop on `tag` ends.
-    pub(super) fn lesser_may_stand(&self, tag: &PulsedTag) -> bool {
-        let is_lesser = |other: &PulsedTag| match &other.state {
+    /// The other tags on which a Start or the like may stand. It would take effect again when the Stop on `tag` ends.
+    pub(super) fn lesser<'a>(&'a self, tag: &'a PulsedTag) -> impl Iterator<Item = &'a PulsedTag> {
+        let is_lesser = |other: &&PulsedTag| match &other.state {
             TagState::AtRest => false,
             TagState::Unchecked { doubt, .. } => *doubt != Doubt::None && other.shapes[0].urgency == Urgency::Normal,
             TagState::Standing(pulse) => pulse.urgency == Urgency::Normal,
         };
-        Safeguard::EndStopLast.applies()
-            && self.tags.iter().any(|other| !other.place.overlaps(&tag.place) && is_lesser(other))
+        let others = self.tags.iter().filter(|other| !other.place.overlaps(&tag.place));
+        others.filter(is_lesser).filter(|_| Safeguard::EndStopLast.applies())
     }
 
     /// What a register must be written back with. Only a Stop or the end of a pulse is written while another pulse

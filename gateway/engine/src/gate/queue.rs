@@ -4,8 +4,8 @@ use std::time::{Duration, Instant};
 
 use super::plan::{Job, wrong_state};
 use super::progress::Goal;
-use super::safeguard::Safeguard;
 use super::{Gate, Permission, Request, announce};
+use crate::safeguard::Safeguard;
 use crate::tracker::Tracker;
 use crate::{AttemptId, Now, OrderStatus, Outcome, Place, Spec, Urgency, Verdict};
 

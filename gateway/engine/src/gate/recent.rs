@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use packgate_protocols::Value;
 
-use super::safeguard::Safeguard;
+use crate::safeguard::Safeguard;
 use crate::{Place, Urgency};
 
 /// Longer than any machine takes to show a write.

@@ -10,7 +10,7 @@ use packgate_protocols::packml::PackTag;
 use serde::{Deserialize, Serialize};
 
 use super::pulses::{Doubt, PulsedTag, Pulses, Shape, TagState};
-use super::safeguard::Safeguard;
+use crate::safeguard::Safeguard;
 use crate::{Place, Spec, Target, Urgency};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -69,8 +69,6 @@ pub enum Unrecorded {
     Leave,
     /// A pulse that the tag shows is taken back.
     TakeBackIfSeen,
-    /// No records are kept at all, so a tag that cannot be read is put to rest too.
-    TakeBack,
 }
 
 impl Pulses {
@@ -91,7 +89,6 @@ impl Pulses {
                 (Some(PulseStatus::AtRest), _) | (None, Unrecorded::Leave) => Doubt::None,
                 (None, _) if rest_may_start(spec, tag) => Doubt::None,
                 (None, Unrecorded::TakeBackIfSeen) => Doubt::IfSeen,
-                (None, Unrecorded::TakeBack) => Doubt::Assumed,
             };
             if let Some(record) = record.filter(|record| record.status == PulseStatus::InUse) {
                 add_earlier_values(tag, record.shapes(spec, tag.target));

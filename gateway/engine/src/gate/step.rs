@@ -65,6 +65,8 @@ pub struct Demand {
     /// Now or earlier if a step is ready.
     pub at: Instant,
     pub priority: Priority,
-    /// Whether the step belongs to the one before it, so that nothing should come between them.
+    /// Whether the step belongs to the one before it, so that no poll should come between them.
     pub continues: bool,
+    /// Whether a shared connection should be kept until then, and not be offered to other units.
+    pub keeps_wire: bool,
 }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Instant;
 
 use packgate_mappings::{Counter, Counts};
 use packgate_protocols::packml::AlarmManager;
@@ -23,6 +24,9 @@ pub struct Memory {
     pub orders: Orders,
     /// Only read: the names of the tags on which a pulse stood, in data from before pulses were kept by address.
     pub pulses: Vec<String>,
+    /// Only over a reload: when an Abort was last accepted, so that an older Stop does not follow it.
+    #[serde(skip)]
+    pub abort_accepted: Option<Instant>,
 }
 
 impl Memory {
@@ -35,7 +39,7 @@ impl Memory {
             alarms: AlarmManager::clone(&snapshot.alarms),
             warnings: AlarmManager::clone(&snapshot.warnings),
             orders: Orders::clone(&snapshot.orders),
-            pulses: Vec::new(),
+            ..Self::default()
         }
     }
 

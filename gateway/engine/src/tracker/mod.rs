@@ -12,6 +12,7 @@ use packgate_mappings::{Bad, Reported, Sample, Totals};
 
 use self::readings::Reading;
 pub use self::readings::{Pace, Readings};
+use crate::safeguard::Safeguard;
 use crate::{Activity, Candidate, Effect, EventKind, Finding, LinkStats, Memory, Now, Snapshot, Spec, Target};
 
 /// More than this, and the first ones need mending before the rest are of any use.
@@ -162,7 +163,7 @@ impl Tracker {
     }
 
     pub(crate) fn set_waiting_for_wire(&mut self, waiting: bool, now: Instant) {
-        self.reachable_since = (!waiting).then_some(now);
+        self.reachable_since = (!waiting || !Safeguard::StayUpWhileWaiting.applies()).then_some(now);
         // A silent neighbour holds the wire for a whole timeout, and this machine's cycle is that much longer.
         let timeout = self.spec.timing.timeout;
         self.pace = Pace { tags: self.pace.tags.max(timeout), state: self.pace.state.max(timeout) };

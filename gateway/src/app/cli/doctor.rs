@@ -44,7 +44,7 @@ pub(super) async fn run(args: Args) -> anyhow::Result<()> {
     } else {
         writeln!(io::stderr(), "No gateway is running; watching the machines directly. Nothing is written.")?;
         config.data_dir = None;
-        let gateway = Gateway::start(config, Scope::MachinesOnly).await?;
+        let gateway = Gateway::start(config, Scope::Watching).await?;
         let report = watch(args.watch, async || Ok(diagnostics::report(gateway.plant()))).await;
         gateway.stop().await;
         report?

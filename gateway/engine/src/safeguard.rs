@@ -1,7 +1,7 @@
 //! Names each precaution of the gate, so that a test can take it out and see the explorer notice.
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Safeguard {
+pub(crate) enum Safeguard {
     /// No lesser command is accepted while a Stop or Abort is under way.
     RefuseWhileStopping,
     /// Lesser commands that are waiting end when a Stop or Abort is accepted.
@@ -17,6 +17,8 @@ pub(super) enum Safeguard {
     /// A register is written back with the bits that the gateway has just set, whatever a late read shows.
     KeepOwnBits,
     CheckRightsAgain,
+    /// Nothing but a Stop or Abort is sent while a reload is being read.
+    HoldDuringReload,
     CheckStateAgain,
     CheckAge,
     /// A pulsed tag is read, and put to rest if need be, before its next pulse.
@@ -25,23 +27,28 @@ pub(super) enum Safeguard {
     RestBetweenPulses,
     /// Pulses that an earlier run may have left standing are looked for.
     FindLeftovers,
+    /// The source's check of a text, which is outside the engine.
+    #[cfg(test)]
+    CheckText,
+    /// A machine that only waits for the wire is not lost.
+    StayUpWhileWaiting,
     /// A job that was cut short does not claim that nothing was sent.
     AdmitPartialWrites,
 }
 
 impl Safeguard {
     #[cfg(not(test))]
-    pub(super) const fn applies(self) -> bool {
+    pub(crate) const fn applies(self) -> bool {
         true
     }
 
     #[cfg(test)]
-    pub(super) fn applies(self) -> bool {
+    pub(crate) fn applies(self) -> bool {
         TAKEN_OUT.get() != Some(self)
     }
 }
 
 #[cfg(test)]
 thread_local! {
-    pub(super) static TAKEN_OUT: std::cell::Cell<Option<Safeguard>> = const { std::cell::Cell::new(None) };
+    pub(crate) static TAKEN_OUT: std::cell::Cell<Option<Safeguard>> = const { std::cell::Cell::new(None) };
 }
