@@ -1,5 +1,6 @@
 //! End-to-end tests of the built binary, on loopback. One test binary keeps the build short.
 
+mod architecture;
 mod commissioning;
 mod core;
 mod gate;

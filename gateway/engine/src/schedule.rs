@@ -137,3 +137,63 @@ pub struct TurnEnd {
     /// All tags have been read once more.
     pub cycle_ended: bool,
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{Clock, TIMING};
+
+    /// The turns of five seconds, each with its start, on a machine whose replies take `reply` milliseconds.
+    fn turns(
+        state_blocks: usize,
+        tag_blocks: usize,
+        reply: u64,
+        timing: Timing,
+    ) -> (Vec<(u64, ReadTurn, TurnEnd)>, Readings) {
+        let clock = Clock::new();
+        let mut schedule = Schedule::new(timing, state_blocks, tag_blocks, clock.at(0).instant);
+        let mut readings = Readings::new(&timing, Default::default(), clock.at(0).instant);
+        let mut turns = Vec::new();
+        let mut now = 0;
+        while now < 5000 {
+            let turn = schedule.next(clock.at(now).instant, 1).expect("something is due when `due` says so");
+            let end = schedule.done(&turn, clock.at(now + reply).instant, &mut readings);
+            turns.push((now, turn, end));
+            now = clock.millis(schedule.due()).max(now + reply);
+        }
+        (turns, readings)
+    }
+
+    fn is_state(turn: &&(u64, ReadTurn, TurnEnd)) -> bool {
+        matches!(turn.1, ReadTurn::State(_))
+    }
+
+    #[test]
+    fn the_state_keeps_its_beat_between_the_other_tags() {
+        let (turns, readings) = turns(1, 50, 10, TIMING);
+        let starts: Vec<_> = turns.iter().filter(is_state).map(|turn| turn.0).collect();
+        assert_eq!(starts, (0..5000).step_by(100).collect::<Vec<_>>());
+        assert_eq!((readings.stats.cycles, readings.stats.overruns), (5, 0));
+    }
+
+    #[test]
+    fn on_a_slow_machine_the_state_gets_half_of_the_time_and_overruns_are_counted() {
+        let (turns, readings) = turns(2, 10, 100, TIMING);
+        assert_eq!((turns.iter().filter(is_state).count(), turns.len()), (26, 50));
+        assert_eq!((readings.stats.cycles, readings.stats.overruns), (2, 2));
+    }
+
+    #[test]
+    fn half_of_a_state_is_never_published() {
+        let (turns, _) = turns(2, 1, 200, TIMING);
+        let halves = turns.iter().filter(|turn| turn.1 == ReadTurn::State(0..1));
+        assert_eq!(halves.map(|turn| turn.2.publish).collect::<Vec<_>>()[..3], [false; 3]);
+    }
+
+    #[test]
+    fn a_quiet_link_is_asked_for_a_sign_of_life() {
+        let (turns, _) = turns(0, 1, 0, Timing { poll: Duration::from_mins(1), ..TIMING });
+        let turns: Vec<_> = turns.into_iter().map(|(start, turn, _)| (start, turn)).collect();
+        assert_eq!(turns, [(0, ReadTurn::Tags(0..1)), (2000, ReadTurn::Heartbeat), (4000, ReadTurn::Heartbeat)]);
+    }
+}

@@ -6,9 +6,12 @@ use std::time::{Duration, Instant, SystemTime};
 
 use packgate_mappings::{Mapping, Roles};
 use packgate_protocols::description::{DataPoint, Description};
-use packgate_protocols::{Access, DataType, TagNumber};
+use packgate_protocols::{Access, DataType, TagNumber, Value};
 
-use crate::{Addressing, Endpoint, Extensions, Now, Place, Protocol, Rights, Spec, TagIndex, Target, Timing};
+use crate::{
+    Action, Addressing, AttemptId, Effect, Endpoint, Engine, EventKind, Extensions, Memory, Now, Outcome, Place,
+    Protocol, PulseRecord, Readings, Request, Rights, Spec, Step, TagIndex, Target, Timing, Unrecorded, Verdict,
+};
 
 /// The tag of the state, and its values.
 pub(crate) const STATE: usize = 0;
@@ -83,5 +86,82 @@ pub(crate) fn spec(tags: &[(&str, DataType)]) -> Spec {
         recorded: Vec::new(),
         addressing: Arc::new(OwnPlaces),
         extensions: Extensions::default(),
+    }
+}
+
+/// An engine with a link, and what it has put out.
+pub(crate) struct Rig {
+    pub engine: Engine,
+    clock: Clock,
+    /// In milliseconds.
+    pub now: u64,
+    readings: Readings,
+    pub events: Vec<EventKind>,
+    /// Of each attempt, by its number.
+    verdicts: Vec<Option<Verdict>>,
+}
+
+impl Rig {
+    pub(crate) fn new(spec: Spec, pulses: &[PulseRecord], unrecorded: Unrecorded) -> Self {
+        let clock = Clock::new();
+        let start = clock.at(0);
+        let mut engine = Engine::new(Arc::new(spec), Memory::default(), start);
+        engine.inherit_pulses(pulses, unrecorded, start.instant);
+        engine.link_made();
+        let readings = Readings::new(&TIMING, Default::default(), start.instant);
+        Self { engine, clock, now: 0, readings, events: Vec::new(), verdicts: Vec::new() }
+    }
+
+    pub(crate) fn time(&self) -> Now {
+        self.clock.at(self.now)
+    }
+
+    /// Tells the engine something, a millisecond after the last thing.
+    pub(crate) fn tell<T>(&mut self, call: impl FnOnce(&mut Engine, Now) -> T) -> T {
+        self.now += 1;
+        let now = self.time();
+        let result = call(&mut self.engine, now);
+        for effect in self.engine.take_output(now).1 {
+            match effect {
+                Effect::Event(_, kind) => self.events.push(kind),
+                Effect::Outcome(id, verdict) => self.verdicts[id.0 as usize] = Some(verdict),
+                Effect::Found(_) | Effect::CounterStep { .. } => {}
+            }
+        }
+        result
+    }
+
+    /// Hands in these values of tags, as one snapshot.
+    pub(crate) fn read(&mut self, values: &[(usize, u32)]) {
+        let now = self.clock.at(self.now + 1).instant;
+        let mut readings = std::mem::replace(&mut self.readings, Readings::new(&TIMING, Default::default(), now));
+        readings.replied(now, now);
+        values.iter().for_each(|(tag, value)| readings.set(Target::Point(*tag), Ok(Value::Unsigned(*value))));
+        self.tell(|engine, now| engine.update(&mut readings, now));
+        self.readings = readings;
+    }
+
+    pub(crate) fn pass(&mut self, millis: u64) {
+        self.now += millis;
+        self.tell(|engine, now| engine.tick(&|_| Ok(()), now));
+    }
+
+    pub(crate) fn ask(&mut self, action: Action) -> AttemptId {
+        let id = AttemptId(self.verdicts.len() as u64);
+        self.verdicts.push(None);
+        self.tell(|engine, now| engine.submit(Request { id, action, arrived: now.instant }, now));
+        id
+    }
+
+    /// `None` while it waits to be sent.
+    pub(crate) fn outcome(&self, id: AttemptId) -> Option<Outcome> {
+        self.verdicts[id.0 as usize].as_ref().map(|verdict| verdict.outcome)
+    }
+
+    /// Waits for the next step, if one comes within a second, and takes it.
+    pub(crate) fn step(&mut self) -> Option<Step> {
+        let at = self.clock.millis(self.engine.demand(self.time().instant)?.at);
+        self.now = Some(at.max(self.now)).filter(|at| *at < self.now + 1000)?;
+        self.tell(|engine, now| engine.next_step(&|_| Ok(()), now))
     }
 }

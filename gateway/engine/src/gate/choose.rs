@@ -82,7 +82,7 @@ impl Gate {
 
     /// What stands there may be a Stop that was written a moment ago, also by an earlier run.
     fn take_back_at(&self, tag: &PulsedTag, wanted: Instant) -> Instant {
-        let earliest = wanted.max(self.started + self.scan);
+        let earliest = if tag.may_hold_stop { wanted.max(self.started + self.scan) } else { wanted };
         self.recent.take_back_at(&tag.place).map_or(earliest, |at| at.max(earliest))
     }
 

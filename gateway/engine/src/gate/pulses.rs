@@ -71,13 +71,17 @@ pub(super) struct PulsedTag {
     /// Likewise, if the machine has refused the last attempt to put it to rest.
     pub refused_for: Option<u64>,
     pub read_breaks_link: bool,
+    /// Whether putting it to rest writes to a place where a Stop or Abort is given.
+    pub may_hold_stop: bool,
     failed_looks: u8,
     write_only: bool,
 }
 
 impl PulsedTag {
     pub(super) fn new(spec: &Spec, target: Target, place: Place, shapes: Vec<Shape>, now: Instant) -> Self {
+        let stops = spec.control.command_writes().filter(|(urgency, _)| urgency.is_urgent());
         Self {
+            may_hold_stop: stops.filter_map(|(_, write)| spec.place(write.target)).any(|stop| place.rewrites(&stop)),
             target,
             place,
             shapes,

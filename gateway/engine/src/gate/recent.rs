@@ -29,6 +29,13 @@ struct Written {
     at: Instant,
 }
 
+impl Written {
+    /// Whether its register can be written back at once. Otherwise only a read after the next scan tells what is there.
+    fn is_known_bit(&self) -> bool {
+        self.value.is_some() && self.place.mask().is_some()
+    }
+}
+
 pub(super) struct Recent {
     scan: Duration,
     /// The oldest first, and one for each place.
@@ -57,7 +64,7 @@ impl Recent {
                 && place.overlaps(&earlier.place)
                 && Safeguard::LetCommandsStand.applies();
             // A Stop does not wait for single bits: it takes them from `known_bits`.
-            let may_wait = urgency == Urgency::Normal || earlier.place.mask().is_none();
+            let may_wait = urgency == Urgency::Normal || !earlier.is_known_bit();
             is_unseen || may_wait && place.needs_word && place.rewrites(&earlier.place)
         })
     }
@@ -65,9 +72,9 @@ impl Recent {
     /// The earliest time for taking back a pulse at `place`, if it has to wait.
     pub(super) fn take_back_at(&self, place: &Place) -> Option<Instant> {
         let others = |earlier: &Written| earlier.place != *place || earlier.purpose != Purpose::Pulse;
-        let is_hit = |earlier: &Written| match earlier.place.mask() {
-            Some(_) => place.overlaps(&earlier.place),
-            None => place.rewrites(&earlier.place),
+        let is_hit = |earlier: &Written| match earlier.is_known_bit() {
+            true => place.overlaps(&earlier.place),
+            false => place.rewrites(&earlier.place),
         };
         self.after(|earlier| others(earlier) && is_hit(earlier) && Safeguard::LetCommandsStand.applies())
     }

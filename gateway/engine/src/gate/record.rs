@@ -82,7 +82,7 @@ impl Pulses {
             let doubt = match (status, unrecorded) {
                 _ if !Safeguard::FindLeftovers.applies() => Doubt::None,
                 (Some(PulseStatus::Owed), _) => {
-                    tag.assume_standing(None, due);
+                    tag.assume_standing(None, if tag.place.needs_word { due } else { now });
                     continue;
                 }
                 (Some(PulseStatus::InUse), _) => Doubt::Assumed,

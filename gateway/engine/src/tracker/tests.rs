@@ -1,1 +1,124 @@
+//! Quality, times, totals, alarms and orders, on a made-up clock.
 
+use std::time::Duration;
+
+use packgate_mappings::{Bad, Production, Width};
+use packgate_protocols::DataType::Unsigned32;
+use packgate_protocols::packml::State;
+
+use crate::testing::{self, OPERATING, Rig, STATE, STOPPED};
+use crate::{BatchTags, EventKind, Unrecorded};
+
+const COUNTER: usize = 1;
+const FAULT: usize = 2;
+const BATCH: usize = 3;
+
+fn rig() -> Rig {
+    let mut spec = testing::spec(&[("bottles", Unsigned32), ("fault", Unsigned32), ("batch", Unsigned32)]);
+    spec.counters = vec![(COUNTER, Width::Bits32)];
+    spec.mapping.roles.production = vec![Production { processed: Some(COUNTER), ..Production::default() }];
+    spec.mapping.roles.fault = Some(FAULT);
+    spec.batch = Some(BatchTags::Number { low: BATCH, high: None });
+    Rig::new(spec, &[], Unrecorded::Leave)
+}
+
+/// The qualities of the state and the counter.
+fn qualities(rig: &Rig) -> [&'static str; 2] {
+    [STATE, COUNTER].map(|tag| rig.engine.snapshot().tags[tag].quality())
+}
+
+fn lose(rig: &mut Rig) {
+    rig.tell(|engine, now| engine.link_lost("no reply", engine.stats(), now));
+}
+
+#[test]
+fn the_state_turns_stale_before_the_other_tags_and_then_the_machine_is_lost() {
+    let mut rig = rig();
+    assert_eq!(qualities(&rig), ["waiting", "waiting"]);
+    rig.read(&[(STATE, OPERATING), (COUNTER, 5)]);
+    rig.pass(1000);
+    assert_eq!(qualities(&rig), ["good", "good"]);
+    rig.pass(200);
+    assert_eq!(qualities(&rig), ["stale", "good"]);
+    assert_eq!(rig.engine.snapshot().status.state.value, Err(Bad::Stale));
+    rig.pass(2000);
+    assert_eq!(qualities(&rig), ["down", "down"]);
+    assert_eq!(rig.engine.snapshot().why_down.as_deref(), Some("no good value for 3s"));
+}
+
+#[test]
+fn a_machine_that_waits_for_the_wire_turns_stale_but_is_lost_only_by_its_own_silence() {
+    let mut rig = rig();
+    rig.read(&[(STATE, OPERATING), (COUNTER, 5)]);
+    rig.tell(|engine, now| engine.set_waiting_for_wire(true, now.instant));
+    rig.pass(20_000);
+    assert_eq!(qualities(&rig), ["stale", "stale"]);
+    rig.tell(|engine, now| engine.set_waiting_for_wire(false, now.instant));
+    rig.pass(2000);
+    assert!(rig.engine.snapshot().online);
+    rig.pass(2000);
+    assert!(!rig.engine.snapshot().online);
+}
+
+#[test]
+fn after_a_reconnect_no_old_value_shows_and_the_loss_is_told_once() {
+    let mut rig = rig();
+    rig.read(&[(STATE, OPERATING), (COUNTER, 5)]);
+    lose(&mut rig);
+    lose(&mut rig);
+    rig.read(&[(STATE, OPERATING)]);
+    assert_eq!(qualities(&rig), ["good", "waiting"]);
+    assert_eq!(rig.events.iter().filter(|event| matches!(event, EventKind::Lost(_))).count(), 1);
+}
+
+#[test]
+fn time_without_data_is_booked_to_no_state_but_what_was_made_then_counts() {
+    let mut rig = rig();
+    rig.read(&[(STATE, OPERATING), (COUNTER, 100)]);
+    rig.now += 999;
+    rig.read(&[(STATE, OPERATING), (COUNTER, 115)]);
+    lose(&mut rig);
+    rig.now += 60_000;
+    rig.read(&[(STATE, STOPPED), (COUNTER, 900)]);
+    let snapshot = rig.engine.snapshot();
+    assert_eq!(snapshot.times.total.state(None, State::Execute).cumulative, Duration::from_secs(1));
+    assert_eq!(snapshot.times.total.since_reset(), Duration::from_secs(1));
+    assert_eq!(snapshot.totals.production.processed, Some(800.0));
+}
+
+#[test]
+fn a_new_fault_code_ends_the_old_one_and_an_outage_ends_none() {
+    let mut rig = rig();
+    rig.read(&[(FAULT, 17)]);
+    lose(&mut rig);
+    for code in [17, 18, 0] {
+        rig.read(&[(FAULT, code)]);
+    }
+    let change = |event: &EventKind| match event {
+        EventKind::Raised(_, alarm) => Some(alarm.id),
+        EventKind::Cleared(_, alarm) => Some(-alarm.id),
+        _ => None,
+    };
+    assert_eq!(rig.events.iter().filter_map(change).collect::<Vec<_>>(), [17, -17, 18, -18]);
+}
+
+#[test]
+fn the_zeros_of_a_booting_plc_end_no_order() {
+    let mut rig = rig();
+    let active = |rig: &Rig| rig.engine.snapshot().orders.active.as_ref().map(|order| order.id.clone());
+    for (state, batch, expected) in [(OPERATING, 7, Some("7")), (0, 0, Some("7")), (STOPPED, 0, None)] {
+        rig.read(&[(STATE, state), (BATCH, batch)]);
+        rig.read(&[(STATE, state), (BATCH, batch)]);
+        assert_eq!(active(&rig).as_deref(), expected);
+    }
+}
+
+#[test]
+fn a_retired_machine_stays_down_whatever_its_link_still_reads() {
+    let mut rig = rig();
+    rig.read(&[(STATE, OPERATING), (COUNTER, 100)]);
+    let memory = rig.tell(|engine, now| engine.retire(now));
+    rig.read(&[(STATE, OPERATING), (COUNTER, 115)]);
+    assert_eq!(qualities(&rig), ["down", "down"]);
+    assert_eq!(rig.engine.snapshot().totals.production, memory.production);
+}

@@ -1,6 +1,6 @@
 //! Watches a schedule from outside the gate, and says when a rule is broken.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 
 use packgate_protocols::packml::{Command, PackTag, State};
 
@@ -85,6 +85,10 @@ struct Watched {
     /// It has refused to let a tag be read or put to rest, so the next command may find no edge.
     denied_edge: HashSet<Target>,
     has_seen_kill: bool,
+    /// Three reads in a row that fail make the gateway take a tag for write-only.
+    failed_reads: HashMap<Target, u8>,
+    /// Where the gateway knows that it has left a Stop or Abort latched.
+    latched: Option<Target>,
 }
 
 /// What holds at the moment when a step is handed to the wire.
@@ -150,6 +154,7 @@ impl Judge {
         self.attempts.iter_mut().for_each(|attempt| attempt.has_ended = true);
         self.cut_short();
         self.plcs[self.plc].has_seen_kill = true;
+        self.plcs[self.plc].latched = None;
         if self.wiring.write_only {
             // Nothing shows whether a pulse stands, so each tag is put to rest.
             self.plcs[self.plc].pulsed.extend(self.wiring.pulsed());
@@ -172,7 +177,9 @@ impl Judge {
                 Some((*target, u16::from(word & self.wiring.locate(*target).1 != 0)))
             }
         };
+        let hits_latch = self.plcs[self.plc].latched.take_if(|latched| target_of(step) == Some(*latched)).is_some();
         if ids.is_empty() {
+            require(!hits_latch, Rule::NothingUndoesAStop, "the end of an older pulse wipes out a latch")?;
             let is_owed =
                 written.is_some_and(|(target, value)| value == 0 && self.plcs[self.plc].pulsed.contains(&target));
             return require(is_owed, Rule::OnlyWhatIsAllowed, "nobody has asked for this write");
@@ -238,7 +245,9 @@ impl Judge {
         let watched = &mut self.plcs[self.plc];
         let had_no_edge = target.is_some_and(|target| watched.denied_edge.contains(&target));
         if let Some(target) = target.filter(|_| ids.is_empty()) {
-            watched.denied_edge.remove(&target);
+            if watched.failed_reads.get(&target).is_none_or(|failed| *failed < 3) {
+                watched.denied_edge.remove(&target);
+            }
             watched.foreign.remove(&target);
         }
         for id in ids {
@@ -249,6 +258,7 @@ impl Judge {
             };
             let is_urgent = Urgency::of(command).is_urgent();
             if is_urgent {
+                watched.latched = target.filter(|_| confirmed && !self.wiring.is_pulsed(command));
                 watched.stop_given = watched.stop_given.max(attempt.accepted.unwrap_or_default());
             } else if command == Command::Start {
                 watched.start_asked = attempt.arrived;
@@ -268,12 +278,20 @@ impl Judge {
             watched.pulsed.extend(self.wiring.pulsed().filter(|pulsed| *pulsed == target));
         }
         let is_denied = match step {
-            Step::Read(_) => watched.foreign.contains(&target),
+            Step::Read(_) => {
+                let failed = watched.failed_reads.entry(target).or_default();
+                *failed += 1;
+                *failed >= 3 || watched.foreign.contains(&target)
+            }
             _ => refused && ids.is_empty(),
         };
         if is_denied {
             watched.denied_edge.insert(target);
         }
+    }
+
+    pub(super) fn was_read(&mut self, target: Target) {
+        self.plcs[self.plc].failed_reads.remove(&target);
     }
 
     pub(super) fn not_sent(&mut self, ids: &[AttemptId]) {

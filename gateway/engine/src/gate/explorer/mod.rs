@@ -69,6 +69,10 @@ fn each_safeguard_that_is_taken_out_is_missed() {
         let breach = first_breach(0..SCHEDULES_TO_NOTICE, &mut judge::Totals::default());
         TAKEN_OUT.set(None);
         let (seed, rule, story) = breach.unwrap_or_else(|| panic!("nothing goes wrong without {safeguard:?}"));
+        assert!(
+            first_breach(seed..seed + 1, &mut judge::Totals::default()).is_none(),
+            "{safeguard:?} is not the cause"
+        );
         println!("without {safeguard:?}, the schedule {seed} breaks {rule:?}");
         assert!(rules.contains(&rule), "without {safeguard:?}, the schedule {seed} breaks {rule:?}:\n{story}");
     }

@@ -478,6 +478,8 @@ impl World {
         let now = self.time();
         if fate != Fate::Answered {
             self.judge.failed(&step, &ids, fate == Fate::Refused);
+        } else if let Step::Read(target) = step {
+            self.judge.was_read(target);
         }
         let reply = match (fate, &step) {
             (Fate::Answered, _) => reply,
