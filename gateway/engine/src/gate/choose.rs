@@ -105,9 +105,15 @@ impl Gate {
                 continue;
             }
             if let Some(at) = self.take_back_first(tag, entry, now) {
-                // In the gap before its new edge, a Start that still stands would set the machine going.
-                let waits = tag.is_stopping() && self.pulses.lesser(tag).any(|other| other.refused_for.is_none());
-                return (!waits).then_some((self.take_back_at(tag, at), Task::TakeBack(position)));
+                // In the gap before its new edge, a Start that still stands would set the machine going. So that is
+                // taken back first. If the machine refuses, only one that is not stopped yet is worth the risk.
+                let mut lesser = self.pulses.lesser(tag).filter(|_| tag.is_stopping()).peekable();
+                let is_risky = lesser.peek().is_some();
+                if lesser.any(|other| other.refused_for.is_none()) {
+                    return None;
+                } else if !(is_risky && entry.finds_it_done) {
+                    return Some((self.take_back_at(tag, at), Task::TakeBack(position)));
+                }
             }
             if Safeguard::RestBetweenPulses.applies() {
                 ready = ready.max(tag.changed + self.scan);

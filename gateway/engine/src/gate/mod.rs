@@ -105,7 +105,7 @@ impl Gate {
         let verdict = match plan::plan(&self.spec, &tracker.next, &request.action, now.wall) {
             _ if self.retired => Verdict::machine_down(),
             Err(verdict) => verdict,
-            Ok(Plan::Job(job)) => match self.accept(*job, &request, now.instant) {
+            Ok(Plan::Job(job)) => match self.accept(*job, &request, &tracker.next.status, now.instant) {
                 Ok(()) => return self.end_unwanted(tracker, now),
                 Err(verdict) => verdict,
             },

@@ -18,7 +18,7 @@ pub(super) enum Goal {
 }
 
 impl Goal {
-    fn is_reached(self, status: &Status) -> bool {
+    pub(super) fn is_reached(self, status: &Status) -> bool {
         match self {
             Self::State(_, until) => status.state.good().is_some_and(|state| until.contains(state)),
             Self::Mode(mode) => status.unit_mode.good() == Some(mode),

@@ -2,6 +2,8 @@
 
 use std::time::{Duration, Instant};
 
+use packgate_mappings::Status;
+
 use super::plan::{Job, wrong_state};
 use super::progress::Goal;
 use super::{Gate, Permission, Request, announce};
@@ -30,6 +32,8 @@ pub(super) struct Entry {
     arrived: Instant,
     /// A more urgent job has been accepted, and this one must not go on.
     pub overtaken: bool,
+    /// Whether the machine was already where the command leads when it was accepted.
+    pub finds_it_done: bool,
     /// Whether its first write has been handed to the wire.
     pub begun: bool,
     /// How many of its writes the machine has taken.
@@ -116,7 +120,7 @@ impl Gate {
         Ok((places, rank))
     }
 
-    pub(super) fn accept(&mut self, job: Job, request: &Request, now: Instant) -> Result<(), Verdict> {
+    pub(super) fn accept(&mut self, job: Job, request: &Request, status: &Status, now: Instant) -> Result<(), Verdict> {
         let (places, rank) = self.admit(&job, request.arrived)?;
         let urgency = job.urgency;
         let peers = self.queue.iter().filter(|entry| entry.job.urgency == urgency);
@@ -135,6 +139,7 @@ impl Gate {
         self.last_number += 1;
         let entry = Entry {
             number: self.last_number,
+            finds_it_done: job.goal.is_some_and(|goal| goal.is_reached(status)),
             job,
             places,
             rank,

@@ -85,6 +85,8 @@ struct Watched {
     /// It has refused to let a tag be read or put to rest, so the next command may find no edge.
     denied_edge: HashSet<Target>,
     has_seen_kill: bool,
+    /// It refuses to end a pulse, and a Stop was asked for when it did not show the effect of the last one.
+    may_run_in_gap: bool,
     /// Three reads in a row that fail make the gateway take a tag for write-only.
     failed_reads: HashMap<Target, u8>,
     /// Where the gateway knows that it has left a Stop or Abort latched.
@@ -129,10 +131,12 @@ impl Judge {
     }
 
     /// Call it after the outcomes that the request has caused.
-    pub(super) fn submitted(&mut self, id: AttemptId, now: u64) {
+    pub(super) fn submitted(&mut self, id: AttemptId, state: Option<State>, now: u64) {
         let attempt = &mut self.attempts[id.0 as usize];
         attempt.accepted = (!attempt.has_ended).then_some(now);
         if attempt.accepted.is_some() && attempt.urgency() > Some(Urgency::Normal) {
+            let until = attempt.command().map(|command| wiring::states(command).1).unwrap_or_default();
+            self.plcs[self.plc].may_run_in_gap |= !state.is_some_and(|state| until.contains(&state));
             self.cut_short();
         }
     }
@@ -243,7 +247,7 @@ impl Judge {
         let is_overtaken = |attempt: &Attempt| self.under_way() > attempt.urgency();
         let overtaken = ids.first().is_some_and(|id| is_overtaken(&self.attempts[id.0 as usize]));
         let watched = &mut self.plcs[self.plc];
-        let had_no_edge = target.is_some_and(|target| watched.denied_edge.contains(&target));
+        let had_no_edge = watched.denied_edge.iter().any(|denied| Some(*denied) == target || plc.holds(*denied) != 0);
         if let Some(target) = target.filter(|_| ids.is_empty()) {
             if watched.failed_reads.get(&target).is_none_or(|failed| *failed < 3) {
                 watched.denied_edge.remove(&target);
@@ -300,7 +304,6 @@ impl Judge {
 
     /// A PLC has scanned, and gone from the state `before` to its present one.
     pub(super) fn scanned(&mut self, which: usize, plc: &Plc, before: u32, taken: &[Command], now: u64) -> Judged {
-        let is_stopping = self.under_way() > Some(Urgency::Normal);
         let watched = &mut self.plcs[which];
         let aborted = taken.contains(&Command::Abort);
         watched.unseen.retain(|(command, _)| !taken.contains(command) && !(aborted && *command == Command::Stop));
@@ -313,7 +316,7 @@ impl Judge {
             return require(false, rule, &format!("the PLC has not seen {command}"));
         }
         // A PLC that refuses to let go of Start runs during the gap that gives a further Stop its edge.
-        let is_excused = is_stopping && !watched.denied_edge.is_empty();
+        let is_excused = watched.may_run_in_gap && !watched.denied_edge.is_empty();
         let is_restarted = (before, plc.state) == (STOPPED, OPERATING) && watched.start_asked < watched.stop_taken;
         require(!is_restarted || is_excused, Rule::NothingUndoesAStop, "a Start from before the Stop has set it going")
     }

@@ -286,7 +286,7 @@ impl World {
         self.note(format_args!("{id:?} asks {action:?}, which arrived at {arrived}"));
         self.engine.submit(Request { id, action, arrived: self.clock.at(arrived).instant }, self.time());
         self.take_effects()?;
-        self.judge.submitted(id, self.now);
+        self.judge.submitted(id, self.engine.snapshot().status.state.good(), self.now);
         Ok(())
     }
 
