@@ -81,6 +81,14 @@ impl Arrival {
     }
 }
 
+/// Of all listeners, since they run out of descriptors together.
+static FAILED_ACCEPTS: AtomicU64 = AtomicU64::new(0);
+
+/// Counts one more, and returns the count each time that it has doubled. So a flood costs only a few lines.
+fn count_for_log(counter: &AtomicU64) -> Option<u64> {
+    Some(counter.fetch_add(1, Ordering::Relaxed) + 1).filter(|count| count.is_power_of_two())
+}
+
 /// A listener that admits a limited number of clients and outlives accept errors.
 #[derive(Debug)]
 pub struct Listener {
@@ -120,15 +128,16 @@ impl Listener {
                 Ok(accepted) => accepted,
                 Err(error) => {
                     // Usually the process is out of descriptors; trying again at once would spin.
-                    tracing::warn!(%error, "cannot accept a connection");
+                    if let Some(count) = count_for_log(&FAILED_ACCEPTS) {
+                        tracing::warn!(%error, count, "cannot accept a connection");
+                    }
                     tokio::time::sleep(Duration::from_millis(250)).await;
                     continue;
                 }
             };
             peer.set_ip(peer.ip().to_canonical());
             let Ok(place) = self.places.clone().try_acquire_owned() else {
-                let count = self.refused.fetch_add(1, Ordering::Relaxed) + 1;
-                if count.is_power_of_two() {
+                if let Some(count) = count_for_log(&self.refused) {
                     let limit = self.limit;
                     tracing::warn!(%peer, count, "refused: the limit is {limit} connections (max_connections)");
                 }

@@ -15,6 +15,11 @@ impl Tally {
         self.0.lock().entry(name).or_default().clone()
     }
 
+    /// Takes in a counter that is older than this tally.
+    pub(super) fn include(&self, name: &'static str, counter: Arc<AtomicU64>) {
+        self.0.lock().insert(name, counter);
+    }
+
     pub(crate) fn read(&self) -> Vec<(&'static str, u64)> {
         self.0.lock().iter().map(|(name, count)| (*name, count.load(Ordering::Relaxed))).collect()
     }

@@ -12,7 +12,7 @@ use super::attempt::LogRations;
 use super::auth::{Logins, User};
 use super::events::Events;
 use super::health::Health;
-use super::{Config, Machine};
+use super::{Config, Machine, logging};
 
 /// The machines of one configuration.
 #[derive(Default)]
@@ -57,6 +57,7 @@ impl Plant {
     /// A plant whose machines are yet to be put in.
     pub(crate) fn new(config: Arc<Config>) -> Self {
         let health = Arc::<Health>::default();
+        logging::count_losses_in(&health.dropped);
         let shared = Shared {
             config: RwLock::new(config),
             events: Events::default(),

@@ -19,7 +19,7 @@ use std::time::Duration;
 
 use clap::{Parser, Subcommand};
 
-use crate::runtime::logging::{self, Plain};
+use crate::runtime::logging::{self, Log, Plain};
 
 /// A gateway between Weihenstephan Standards (WS) and PackML machines, OPC UA, Modbus and Prometheus
 #[derive(Parser)]
@@ -79,11 +79,18 @@ impl Command {
 
 pub(crate) fn main() -> ExitCode {
     let command = Cli::parse().command;
-    logging::start(if matches!(command, Command::Demo(_) | Command::Run(_) | Command::Simulate(_)) {
-        "info"
-    } else {
-        "error"
-    });
+    let log = match command {
+        Command::Demo(_) | Command::Run(_) | Command::Simulate(_) => Log::start("info", logging::FLUSH_TIMEOUT),
+        // Its error message is its result, and waits for the reader as any other result does.
+        _ => Log::start("error", Duration::MAX),
+    };
+    let log = match log {
+        Ok(log) => log,
+        Err(error) => {
+            let _ = writeln!(io::stderr(), "error: cannot start the log: {error}");
+            return ExitCode::FAILURE;
+        }
+    };
     let result = tokio::runtime::Runtime::new().map_err(anyhow::Error::from).and_then(|runtime| {
         let result = runtime.block_on(command.run());
         // A name lookup or a disk that hangs must not keep the process alive.
@@ -100,7 +107,7 @@ pub(crate) fn main() -> ExitCode {
         }
         Err(error) => {
             let message: Vec<_> = format!("{error:#}").lines().map(|line| Plain(line).to_string()).collect();
-            let _ = writeln!(io::stderr(), "error: {}", message.join("\n  "));
+            log.end_with(&format!("error: {}", message.join("\n  ")));
             ExitCode::FAILURE
         }
     }

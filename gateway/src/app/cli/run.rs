@@ -1,6 +1,6 @@
 //! `packgate run`.
 
-use std::io::{self, Write};
+use std::io;
 use std::path::PathBuf;
 
 use tokio::signal::unix::{Signal, SignalKind, signal};
@@ -8,7 +8,7 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use crate::app::config;
 use crate::app::gateway::{Gateway, Scope};
 use crate::runtime::Config;
-use crate::runtime::logging::Plain;
+use crate::runtime::logging::{self, Plain};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -39,8 +39,7 @@ pub(super) async fn serve(
     let width = gateway.addresses.iter().map(|it| it.name.chars().count()).max().unwrap_or_default();
     let addresses: String =
         gateway.addresses.iter().map(|it| format!("{:width$}  {}\n", it.name, it.address)).collect();
-    // Nobody has to be reading.
-    let _ = writeln!(io::stdout(), "{addresses}{}ready", greeting(&gateway));
+    logging::print_in_background(format!("{addresses}{}ready", greeting(&gateway)))?;
     loop {
         tokio::select! {
             () = &mut stopped => break,

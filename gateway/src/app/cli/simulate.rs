@@ -1,13 +1,14 @@
 //! `packgate simulate`.
 
 use std::fs;
-use std::io::{self, Write};
+use std::io;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
 
 use super::run::stop_signal;
+use crate::runtime::logging;
 use crate::settings::Listen;
 use crate::simulator::line::Kind;
 use crate::simulator::{Flags, Simulator, profile};
@@ -44,8 +45,7 @@ pub(super) async fn run(args: Args) -> anyhow::Result<()> {
         write_files(folder, &addresses).with_context(|| format!("cannot write into {}", folder.display()))?;
     }
     let lines: String = addresses.iter().map(|(kind, address)| format!("{kind:12}  {address}\n")).collect();
-    // Nobody has to be reading.
-    let _ = writeln!(io::stdout(), "{lines}ready");
+    logging::print_in_background(format!("{lines}ready"))?;
     stopped.await;
     Ok(())
 }

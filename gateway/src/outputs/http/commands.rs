@@ -16,6 +16,7 @@ use super::App;
 use super::error::ApiError;
 use super::visitor::Visitor;
 use crate::runtime::auth::Role;
+use crate::runtime::logging::rationed;
 use crate::runtime::{Machine, control};
 use crate::settings::NumberOrText;
 
@@ -115,7 +116,12 @@ async fn fault(State(app): State<App>, Extension(visitor): Extension<Visitor>, P
         (Endpoint::Simulated(_), _) => Verdict::new(Outcome::WrongState, "only a running machine can fail"),
         (Endpoint::Address(_), _) => Verdict::new(Outcome::NotSupported, "this machine is not simulated"),
     };
-    tracing::info!(machine = name, user = visitor.user, outcome = verdict.outcome.name(), "simulated fault");
+    let outcome = verdict.outcome.name();
+    if verdict.outcome == Outcome::Done {
+        tracing::info!(machine = name, user = visitor.user, outcome, "simulated fault");
+    } else {
+        rationed!(info, machine = name, user = visitor.user, outcome, "simulated fault");
+    }
     Ok(respond(&visitor, verdict))
 }
 

@@ -2,7 +2,6 @@
 
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 
 use axum::extract::{Request, State};
 use axum::http::uri::Authority;
@@ -11,6 +10,7 @@ use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 
 use super::error::ApiError;
+use crate::runtime::logging::{rationed, shortened};
 
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
                       base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'";
@@ -28,7 +28,6 @@ const PROTECTION: [(HeaderName, &str); 5] = [
 pub(super) struct Hosts {
     /// In lower case; `*` at the start stands for anything.
     names: Vec<String>,
-    refused: AtomicU64,
 }
 
 impl Hosts {
@@ -41,7 +40,7 @@ impl Hosts {
             let host = host_of(name).filter(|host| host == "*" || !host.trim_start_matches("*.").contains('*'));
             names.push(host.ok_or_else(bad)?);
         }
-        Ok(Self { names, refused: AtomicU64::new(0) })
+        Ok(Self { names })
     }
 
     fn check(&self, headers: &HeaderMap) -> Result<(), ApiError> {
@@ -53,14 +52,13 @@ impl Hosts {
         if host.trim_matches(['[', ']']).parse::<IpAddr>().is_ok() || self.names.iter().any(matches) {
             return Ok(());
         }
+        let host = shortened(&host);
         let reason = format!(
             "the gateway does not know itself as '{host}'. Use its IP address, or add hosts = ['{host}'] under \
              [http] in its configuration and restart it"
         );
         // Prometheus shows only the status, so the way out is logged as well.
-        if (self.refused.fetch_add(1, Ordering::Relaxed) + 1).is_power_of_two() {
-            tracing::warn!("refused a request: {reason}");
-        }
+        rationed!(warn, "refused a request: {reason}");
         Err(ApiError::new(StatusCode::MISDIRECTED_REQUEST, reason))
     }
 }
@@ -85,7 +83,8 @@ fn check_origin(request: &Request) -> Result<(), ApiError> {
     if own || request.method().is_safe() {
         return Ok(());
     }
-    tracing::warn!(origin = text("origin"), path = request.uri().path(), "refused a request from another site");
+    let origin = text("origin").map(shortened);
+    rationed!(warn, origin, path = shortened(request.uri().path()), "refused a request from another site");
     Err(ApiError::new(StatusCode::FORBIDDEN, "a page of another site may not act on the gateway"))
 }
 

@@ -10,6 +10,7 @@ use packgate_mappings::Bad;
 use super::instance::Instance;
 use super::values::{Reading, stamped, status, timestamp};
 use crate::history::{History, Page, StateChange};
+use crate::runtime::logging::rationed;
 
 /// The most values in one reply for one node.
 const PAGE: usize = 1000;
@@ -107,7 +108,7 @@ impl Series<'_> {
             }),
         };
         rows.map_err(|error| {
-            tracing::warn!("HistoryRead failed: {error:#}");
+            rationed!(warn, "HistoryRead failed: {error:#}");
             StatusCode::BadResourceUnavailable
         })
     }

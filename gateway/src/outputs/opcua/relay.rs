@@ -23,6 +23,7 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use crate::runtime::certificates::{self, Certificates};
+use crate::runtime::logging::{rationed, shortened};
 
 /// The security policies on offer, weakest first.
 pub(super) const POLICIES: [SecurityPolicy; 3] =
@@ -35,7 +36,6 @@ pub(super) const MAX_FRAME: usize = 65_535;
 const STALL: Duration = Duration::from_secs(30);
 /// A refused client usually tries again every few seconds; it is logged once in this time.
 const LOG_AGAIN: Duration = Duration::from_secs(60);
-const MAX_LOGGED: usize = 100;
 
 /// The address of the client behind each secure channel.
 pub(super) type Peers = Arc<Mutex<HashMap<u32, SocketAddr>>>;
@@ -213,12 +213,14 @@ impl Relay {
         let thumbprint = certificate.thumbprint().as_hex_string();
         self.log_once(thumbprint.clone(), || {
             let subject = certificate.subject_name();
-            let names = certificates::alternative_names(&certificate);
+            let names = certificates::alternative_names(&certificate).join(", ");
             let advice = match trusted {
                 Ok(_) => format!("to trust it, run `{} {thumbprint}`", self.trust_command),
                 Err(error) => format!("it cannot be kept: {:?}", format!("{error:#}")),
             };
-            tracing::warn!(%peer, ?subject, ?names, "refused an unknown OPC UA client certificate; {advice}");
+            let subject = shortened(&subject);
+            let names = shortened(&names);
+            rationed!(warn, %peer, subject, names, "refused an unknown OPC UA client certificate; {advice}")
         });
         Err((StatusCode::BadCertificateUntrusted, "the certificate is not trusted; see the gateway's log"))
     }
@@ -226,17 +228,17 @@ impl Relay {
     fn refuse(&self, peer: SocketAddr, status: StatusCode, reason: &'static str) -> Refusal {
         self.log_once(
             format!("{} {reason}", peer.ip()),
-            || tracing::warn!(%peer, "refused an OPC UA client: {reason}"),
+            || rationed!(warn, %peer, "refused an OPC UA client: {reason}"),
         );
         (status, reason)
     }
 
-    fn log_once(&self, key: String, log: impl FnOnce()) {
+    /// `log` gives whether its line was within the ration, which so limits the keys too.
+    fn log_once(&self, key: String, log: impl FnOnce() -> bool) {
         let mut logged = self.logged.lock();
         logged.retain(|_, when| when.elapsed() < LOG_AGAIN);
-        if logged.len() < MAX_LOGGED && !logged.contains_key(&key) {
+        if !logged.contains_key(&key) && log() {
             logged.insert(key, Instant::now());
-            log();
         }
     }
 }
