@@ -144,6 +144,9 @@ impl Listener {
                 continue;
             };
             if tune(&stream).is_ok() {
+                // Otherwise the kernel keeps megabytes for each client that does not read.
+                #[cfg(target_os = "linux")]
+                let _ = SockRef::from(&stream).set_tcp_notsent_lowat(64 * 1024);
                 return Connection { stream, peer, place };
             }
         }

@@ -18,6 +18,7 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
+use tokio_util::sync::CancellationToken;
 
 use crate::runtime::{Config, Plant, Requester, control, device_of};
 use crate::{diagnostics, outputs};
@@ -106,11 +107,15 @@ pub(super) fn serve(context: &outputs::Context) {
 async fn answer(mut stream: UnixStream, plant: Arc<Plant>, uid: u32) -> anyhow::Result<()> {
     let mut line = String::new();
     BufReader::new((&mut stream).take(LONGEST_REQUEST)).read_line(&mut line).await?;
-    let reply = match serde_json::from_str(&line)? {
+    let mut reply = match serde_json::from_str(&line)? {
         Request::Write(asked) => serde_json::to_string(&write(&plant, asked, format!("uid {uid}")).await)?,
         Request::Diagnose => serde_json::to_string(&diagnostics::report(&plant))?,
     };
-    Ok(stream.write_all((reply + "\n").as_bytes()).await?)
+    reply.push('\n');
+    let close = CancellationToken::new();
+    let share = plant.unread.share(close.clone());
+    share.resize(reply.len());
+    Ok(close.run_until_cancelled(stream.write_all(reply.as_bytes())).await.context("the reply was left unread")??)
 }
 
 /// Writes a tag for somebody who may run the gateway, and so counts as an operator.

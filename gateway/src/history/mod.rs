@@ -96,16 +96,8 @@ impl History {
         }
     }
 
-    /// Runs a query off the async threads. Unless the disk is in trouble, it sees everything up to now.
-    pub(crate) async fn read<T: Send + 'static>(
-        &self,
-        query: impl FnOnce(&Reader) -> anyhow::Result<T> + Send + 'static,
-    ) -> anyhow::Result<T> {
-        self.read_until(clock::now(), query).await
-    }
-
-    /// Likewise, but waits only for what happened before `time`.
-    async fn read_until<T: Send + 'static>(
+    /// Runs a query off the async threads. Unless the disk is in trouble, it sees everything before `time`.
+    pub(crate) async fn read_until<T: Send + 'static>(
         &self,
         time: SystemTime,
         query: impl FnOnce(&Reader) -> anyhow::Result<T> + Send + 'static,

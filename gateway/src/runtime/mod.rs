@@ -10,18 +10,21 @@ mod events;
 mod feed;
 pub(crate) mod health;
 pub(crate) mod logging;
+mod logins;
 mod machine;
 mod output;
 mod plant;
 mod pulse_file;
 mod source;
 mod task;
+mod unread;
 mod wire;
 
 pub(crate) use self::attempt::Ticket;
 pub(crate) use self::config::{Config, Line};
 pub(crate) use self::control::Requester;
 pub(crate) use self::feed::Feed;
+pub(crate) use self::logins::Origin;
 pub(crate) use self::machine::Machine;
 pub(crate) use self::output::{Address, Location, Output, OutputContext, Simulation, bind};
 pub(crate) use self::plant::{Machines, Plant};
@@ -31,3 +34,4 @@ pub(crate) use self::source::{
     WrongProtocol, device_of, source_of,
 };
 pub(crate) use self::task::{Acquisition, Task, TaskSetup};
+pub(crate) use self::unread::{LARGEST_SHARE, Share, UnreadAnswers};

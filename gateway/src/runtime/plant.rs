@@ -1,7 +1,6 @@
 //! What the outputs see of the running gateway: its machines, events, users and health.
 
 use std::collections::HashMap;
-use std::net::IpAddr;
 use std::sync::Arc;
 
 use packgate_engine::{Event, Memory, Spec};
@@ -9,10 +8,11 @@ use parking_lot::RwLock;
 use tokio::sync::{mpsc, watch};
 
 use super::attempt::LogRations;
-use super::auth::{Logins, User};
+use super::auth::User;
 use super::events::Events;
 use super::health::Health;
-use super::{Config, Machine, logging};
+use super::logins::{Logins, Origin};
+use super::{Config, Machine, UnreadAnswers, logging};
 
 /// The machines of one configuration.
 #[derive(Default)]
@@ -50,6 +50,7 @@ pub(crate) struct Plant {
     pub(super) shared: Arc<Shared>,
     machines: watch::Sender<Arc<Machines>>,
     logins: Logins,
+    pub unread: Arc<UnreadAnswers>,
     pub health: Arc<Health>,
 }
 
@@ -64,7 +65,8 @@ impl Plant {
             health: health.clone(),
             log_rations: LogRations::default(),
         };
-        Self { shared: Arc::new(shared), machines: watch::Sender::default(), logins: Logins::default(), health }
+        let unread = Arc::new(UnreadAnswers::new(health.dropped.counter("unread_answers")));
+        Self { shared: Arc::new(shared), machines: watch::Sender::default(), logins: Logins::default(), unread, health }
     }
 
     /// The configuration last loaded. Sections that need a restart may differ from what is running.
@@ -99,8 +101,9 @@ impl Plant {
     }
 
     /// The user, as configured when the password was found right. Failures are logged and slowed.
-    pub(crate) async fn login(&self, name: &str, password: &str, peer: Option<IpAddr>) -> Option<User> {
+    pub(crate) async fn login(&self, name: &str, password: &str, origin: Origin) -> Option<User> {
         let config = self.config();
-        self.logins.verify(&config.users, name, password, peer).await.and(config.user(name).cloned())
+        let user = config.user(name);
+        self.logins.verify(user, name, password, origin).await.then(|| user.cloned())?
     }
 }

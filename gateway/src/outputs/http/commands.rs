@@ -5,11 +5,12 @@ use std::sync::Arc;
 use axum::body::Bytes;
 use axum::extract::rejection::QueryRejection;
 use axum::extract::{Path, Query, State};
-use axum::http::StatusCode;
+use axum::http::request::Parts;
+use axum::http::{Method, StatusCode};
 use axum::routing::post;
 use axum::{Extension, Json, Router};
 use packgate_engine::{Action, Endpoint, Outcome, Spec, Verdict};
-use packgate_protocols::packml::ResetScope;
+use packgate_protocols::packml::{Command, ResetScope};
 use serde::Deserialize;
 
 use super::App;
@@ -68,6 +69,18 @@ fn parse_command(spec: &Spec, body: &[u8]) -> Result<Action, String> {
 
 fn parse_order(_: &Spec, body: &[u8]) -> Result<Action, String> {
     serde_json::from_slice(body).map(Action::Order).map_err(|error| error.to_string())
+}
+
+/// Whether a request asks for a Stop or an Abort. It is known before the login, and gives no rights.
+pub(super) fn is_stop(head: &Parts, body: &[u8]) -> bool {
+    #[derive(Deserialize)]
+    struct Named {
+        command: String,
+    }
+    let stops = |named: Named| matches!(named.command.parse(), Ok(Command::Stop | Command::Abort));
+    head.method == Method::POST
+        && head.uri.path().ends_with("/commands")
+        && serde_json::from_slice(body).is_ok_and(stops)
 }
 
 /// These leave the question of rights to the control gate, which logs its refusals.

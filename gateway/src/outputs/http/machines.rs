@@ -2,10 +2,10 @@
 
 use std::time::{Duration, Instant, SystemTime};
 
-use axum::Json;
 use axum::extract::rejection::QueryRejection;
 use axum::extract::{Path, Query, State};
 use axum::response::{IntoResponse, Response};
+use axum::{Extension, Json};
 use packgate_engine::{Action, Endpoint, Failure, ModeRoute, Order, Snapshot, Spec};
 use packgate_mappings::{Program, WsMode, WsState};
 use packgate_protocols::packml::{self, Alarm, AlarmManager, Command, TimeManager, Timer, UnitMode};
@@ -16,6 +16,9 @@ use super::App;
 use super::error::ApiError;
 use super::tags::{self, Selection, Tag};
 use crate::runtime::Machine;
+
+/// An answer with more tags than this waits for its turn.
+const FEW_TAGS: usize = 200;
 
 pub(super) fn timestamp(time: SystemTime) -> String {
     humantime::format_rfc3339_millis(time).to_string()
@@ -133,6 +136,8 @@ pub(super) async fn one(
 ) -> Result<Response, ApiError> {
     let machine = app.machine(&name)?;
     let Query(selection) = selection?;
+    let most_tags = machine.spec.description.points.len().min(selection.limit.unwrap_or(usize::MAX));
+    let turn = if most_tags > FEW_TAGS { Some(app.tag_list_turns.wait().await?) } else { None };
     // A description may hold tens of thousands of tags, which is too much work for a thread that serves other clients.
     let answer = tokio::task::spawn_blocking(move || {
         let spec = &machine.spec;
@@ -157,7 +162,8 @@ pub(super) async fn one(
             rest[field] = value;
         }
         let (tag_count, tags) = tags::select(&locations, spec, &now, &selection);
-        Json(Detail { summary: summary(spec, &now), rest, tag_count, tags }).into_response()
+        let detail = Detail { summary: summary(spec, &now), rest, tag_count, tags };
+        (turn.map(Extension), Json(detail)).into_response()
     });
     Ok(answer.await.map_err(anyhow::Error::from)?)
 }

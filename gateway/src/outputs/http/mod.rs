@@ -1,6 +1,8 @@
 //! The HTTP output: the web page, the API and `/metrics`.
 
+mod clients;
 mod commands;
+mod delivery;
 mod error;
 mod guard;
 mod machines;
@@ -8,6 +10,7 @@ mod page;
 mod prometheus;
 mod records;
 mod server;
+mod sessions;
 mod status;
 mod tags;
 mod tls;
@@ -25,10 +28,11 @@ use axum::routing::{get, post};
 use packgate_engine::{Extensions, no_such};
 use serde::Deserialize;
 
+use self::delivery::Turns;
 use self::error::ApiError;
 use self::guard::Hosts;
 use self::prometheus::Exporter;
-use self::visitor::Sessions;
+use self::sessions::Sessions;
 use super::Context;
 use crate::history::History;
 use crate::runtime::{Address, Config, Machine, Output};
@@ -111,6 +115,8 @@ struct App {
     settings: Arc<Settings>,
     sessions: Arc<Sessions>,
     exporter: Arc<Exporter>,
+    history_turns: Turns,
+    tag_list_turns: Turns,
     started: SystemTime,
 }
 
@@ -133,6 +139,8 @@ async fn start(settings: &Settings, context: &Context) -> anyhow::Result<Vec<Add
         settings: Arc::new(settings.clone()),
         sessions: Arc::new(Sessions::new(address.port(), tls.is_some())),
         exporter: Arc::new(Exporter::start(context)?),
+        history_turns: Turns::new(4),
+        tag_list_turns: Turns::new(2),
         started: crate::runtime::clock::now(),
     };
     let root = format!("{}://{address}/", if tls.is_some() { "https" } else { "http" });

@@ -3,12 +3,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::Router;
 use axum::extract::{FromRequestParts, Path, Query};
 use axum::http::header::{CONTENT_DISPOSITION, CONTENT_TYPE};
 use axum::http::request::Parts;
 use axum::response::{IntoResponse, Response};
 use axum::routing::{MethodRouter, get};
+use axum::{Extension, Router};
 use packgate_engine::no_such;
 use serde::{Deserialize, Serialize};
 
@@ -16,7 +16,7 @@ use super::App;
 use super::error::ApiError;
 use crate::history::csv::{self, Columns};
 use crate::history::{List, Reader, Refusal, Scope, Selection, Table, When};
-use crate::runtime::{Config, Line};
+use crate::runtime::{Config, Line, clock};
 use crate::settings::Interval;
 
 type Reply = Result<Response, ApiError>;
@@ -89,7 +89,10 @@ impl Request {
     async fn read(self, query: impl FnOnce(&Reader, &Self) -> anyhow::Result<Response> + Send + 'static) -> Reply {
         let history = self.app.context.history.clone();
         let history = history.ok_or_else(|| ApiError::not_found("there is no `data_dir`, so no history is kept"))?;
-        let result = history.read(move |reader| query(reader, &self)).await;
+        let asked = clock::now();
+        let turn = self.app.history_turns.wait().await?;
+        let answer = move |reader: &Reader| Ok((Extension(turn), query(reader, &self)?).into_response());
+        let result = history.read_until(asked, answer).await;
         result.map_err(|error| if error.is::<Refusal>() { ApiError::bad_request(error) } else { error.into() })
     }
 

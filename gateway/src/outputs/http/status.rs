@@ -10,6 +10,7 @@ use axum::{Extension, Json};
 use futures::{StreamExt, stream};
 use serde_json::{Map, Value, json};
 
+use super::delivery::KeptBytes;
 use super::error::ApiError;
 use super::machines::timestamp;
 use super::visitor::Visitor;
@@ -17,12 +18,14 @@ use super::{App, prometheus};
 use crate::runtime::Line;
 
 pub(super) async fn metrics(State(app): State<App>) -> Result<impl IntoResponse, ApiError> {
-    let chunks = stream::iter(app.exporter.scrape()?).then(async |chunk| {
+    let scrape = app.exporter.scrape()?;
+    let kept = KeptBytes(scrape.kept_bytes());
+    let chunks = stream::iter(scrape).then(async |chunk| {
         // Other clients are served on the same threads, and get their turn between chunks.
         tokio::task::yield_now().await;
         Ok::<_, Infallible>(chunk)
     });
-    Ok(([(header::CONTENT_TYPE, prometheus::CONTENT_TYPE)], Body::from_stream(chunks)))
+    Ok(([(header::CONTENT_TYPE, prometheus::CONTENT_TYPE)], Extension(kept), Body::from_stream(chunks)))
 }
 
 fn faults(app: &App) -> Map<String, Value> {

@@ -16,7 +16,7 @@ pub(super) struct Selection {
     search: String,
     #[serde(default)]
     offset: usize,
-    limit: Option<usize>,
+    pub limit: Option<usize>,
 }
 
 #[derive(Serialize)]

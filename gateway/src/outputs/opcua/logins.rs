@@ -9,7 +9,7 @@ use opcua::types::{Error, MessageSecurityMode, StatusCode, UserTokenPolicy, User
 use sha2::{Digest, Sha256};
 
 use crate::runtime::auth::{Role, User};
-use crate::runtime::{Config, Plant};
+use crate::runtime::{Config, Origin, Plant};
 
 /// Keeps a user's token apart from the library's token for anonymous sessions, whatever the user is called.
 const PREFIX: &str = "user:";
@@ -45,7 +45,7 @@ impl AuthManager for Logins {
         name: &str,
         password: &Password,
     ) -> Result<UserToken, Error> {
-        let token = self.0.login(name, password.get(), None).await.as_ref().map(token);
+        let token = self.0.login(name, password.get(), Origin::Unknown).await.as_ref().map(token);
         token.ok_or_else(|| Error::new(StatusCode::BadUserAccessDenied, "wrong user or password"))
     }
 

@@ -10,6 +10,7 @@ mod manager;
 mod model;
 mod monitor;
 mod relay;
+mod replies;
 mod server;
 mod sessions;
 mod settings;
@@ -122,6 +123,7 @@ async fn start(settings: &Settings, context: &Context) -> anyhow::Result<Address
         allow_insecure: settings.allow_insecure,
         idle_timeout: settings.idle_timeout(),
         peers,
+        unread: plant.unread.clone(),
         logged: Default::default(),
     };
     let events = events::publish(plant.subscribe("opcua_events", EVENT_QUEUE), handle.clone(), monitor.clone());

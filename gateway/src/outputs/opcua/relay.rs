@@ -21,7 +21,10 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout, timeout_at};
+use tokio_util::sync::CancellationToken;
 
+use super::replies::{Replies, STALL};
+use crate::runtime::UnreadAnswers;
 use crate::runtime::certificates::{self, Certificates};
 use crate::runtime::logging::{rationed, shortened};
 
@@ -32,8 +35,6 @@ pub(super) const POLICIES: [SecurityPolicy; 3] =
 pub(super) const HANDSHAKE: Duration = Duration::from_secs(20);
 /// The largest frame, which is the receive buffer that the server announces.
 pub(super) const MAX_FRAME: usize = 65_535;
-/// How long a client may leave its replies unread.
-const STALL: Duration = Duration::from_secs(30);
 /// A refused client usually tries again every few seconds; it is logged once in this time.
 const LOG_AGAIN: Duration = Duration::from_secs(60);
 
@@ -49,6 +50,7 @@ pub(super) struct Relay {
     pub allow_insecure: bool,
     pub idle_timeout: Duration,
     pub peers: Peers,
+    pub unread: Arc<UnreadAnswers>,
     pub logged: Mutex<HashMap<String, Instant>>,
 }
 
@@ -88,12 +90,20 @@ impl Relay {
 
     async fn attend(self: Arc<Self>, Connection { mut stream, peer, place: _place }: Connection) {
         let mut channel = Channel::default();
-        let outcome = self.relay(&mut stream, peer, &mut channel).await;
+        let close = CancellationToken::new();
+        let mut replies = Replies::new(self.unread.share(close.clone()));
+        let relayed = async {
+            let refusal = self.relay(&mut stream, peer, &mut channel, &mut replies).await?;
+            replies.send_all(&mut stream).await?;
+            io::Result::Ok(refusal)
+        };
+        let outcome = close.run_until_cancelled(relayed).await;
+        drop(replies);
         if let Some(id) = channel.id() {
             self.peers.lock().remove(&id);
         }
         tracing::debug!(%peer, ?outcome, "an OPC UA connection ended");
-        if let Ok(Some((status, reason))) = outcome {
+        if let Some(Ok(Some((status, reason)))) = outcome {
             let mut frame = b"ERRF".to_vec();
             [16 + reason.len() as u32, status.bits(), reason.len() as u32].iter().for_each(|n| frame.put_u32_le(*n));
             frame.extend(reason.as_bytes());
@@ -101,36 +111,41 @@ impl Relay {
         }
     }
 
-    /// While a reply cannot be delivered nothing more is read, so a client that does not read cannot pile replies up.
+    /// No further requests are read while a reply waits for the client.
     async fn relay(
         &self,
         client: &mut TcpStream,
         peer: SocketAddr,
         channel: &mut Channel,
+        replies: &mut Replies,
     ) -> io::Result<Option<Refusal>> {
         let mut server = net::connect(&self.inner.to_string(), HANDSHAKE).await?;
         let mut requests = BytesMut::new();
-        let mut replies = BytesMut::new();
+        let mut received = BytesMut::new();
+        let (mut from_client, mut to_client) = client.split();
         let mut deadline = Instant::now() + HANDSHAKE.min(self.idle_timeout);
         loop {
             requests.reserve(4096);
-            replies.reserve(32 * 1024);
+            if received.capacity() < 4096 {
+                received.reserve(32 * 1024);
+            }
             tokio::select! {
-                read = timeout_at(deadline, client.read_buf(&mut requests)) => {
+                read = timeout_at(deadline, from_client.read_buf(&mut requests)), if replies.is_empty() => {
                     let Ok(read) = read else { return Ok(Some((StatusCode::BadTimeout, "idle for too long"))) };
                     if read? == 0 {
                         return Ok(None);
                     }
                 }
-                read = server.read_buf(&mut replies) => {
+                sent = replies.send_some(&mut to_client), if !replies.is_empty() => sent?,
+                read = server.read_buf(&mut received) => {
                     if read? == 0 {
                         return Ok(None);
                     }
                     if channel.id().is_none() {
-                        channel.replies.extend(replies.iter().take(Channel::ID.end));
+                        channel.replies.extend(received.iter().take(Channel::ID.end));
                         self.peers.lock().extend(channel.id().map(|id| (id, peer)));
                     }
-                    timeout(STALL, client.write_all_buf(&mut replies)).await??;
+                    replies.push(received.split().freeze())?;
                 }
             }
             while let Some(&[.., a, b, c, d]) = requests.first_chunk::<8>() {

@@ -18,6 +18,8 @@ use crate::runtime::Plant;
 pub(super) const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 /// A chunk ends with the first machine that takes it past this size.
 const CHUNK: usize = 64 * 1024;
+/// About what the view of a machine takes, with its times and the alarms that it keeps alive.
+const VIEW_BYTES: usize = 4096;
 
 pub(super) struct Exporter {
     plant: Arc<Plant>,
@@ -41,6 +43,13 @@ pub(super) struct Scrape {
     views: Vec<View>,
     /// Counts through every machine of the first family, then of the second, and so on.
     written: usize,
+}
+
+impl Scrape {
+    /// What it keeps in memory until its last chunk has been read.
+    pub(super) fn kept_bytes(&self) -> usize {
+        self.views.len() * VIEW_BYTES
+    }
 }
 
 impl Iterator for Scrape {
