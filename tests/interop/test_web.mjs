@@ -166,6 +166,23 @@ const scenes = {
     await page.getByLabel("Password").waitFor();
   },
 
+  async rememberedPassword() {
+    // A password in the address is remembered like one from the browser's own login box.
+    const withPassword = address.replace("//", "//operator:secret@");
+    assert.equal((await page.goto(`${withPassword}metrics`)).status(), 200);
+    // That address counts as a foreign one.
+    complaints.length = 0;
+    await page.goto(`${address}#/machine/filler`);
+    await sees(page, "operator (operator)");
+    await press(page, "Log out");
+    await page.getByLabel("Password").waitFor();
+    assert.equal(await page.evaluate(async () => (await fetch("metrics")).status), 401);
+    await logIn(page, "viewer");
+    await sees(page, "viewer (viewer)");
+    await confirm(page, "Stop");
+    await outcome("Stop on filler: not allowed");
+  },
+
   async machineDown() {
     await page.goto(address);
     await sees(card("filler"), "Execute");

@@ -75,6 +75,11 @@ def test_a_viewer_logs_in_to_look_and_is_refused_a_command(play, filler, machine
     assert machine.writes == []
 
 
+def test_a_logout_ends_the_rights_of_a_password_that_the_browser_remembers(play, filler, machine):
+    play("rememberedPassword", filler("login_to_view = true\n"))
+    assert machine.writes == []
+
+
 def test_a_machine_that_is_down_shows_no_state_and_offers_no_command(play, filler):
     play("machineDown", filler())
 

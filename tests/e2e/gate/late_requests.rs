@@ -9,16 +9,19 @@ use super::{
 use crate::modbus::client::Client;
 use crate::support::{Gateway, Machine, Pending, wait_eq};
 
+/// How many writes the gate lets wait.
+const QUEUE_LENGTH: usize = 64;
+
 fn filler() -> (Machine, Gateway) {
     let machine = stopped_filler();
     let gateway = start(&(machine.section("filler") + LATCHES), "filler");
     (machine, gateway)
 }
 
-/// Makes the next login wait behind this many wrong passwords, which take a second each. Returns their requests.
+/// Makes the next login, unless it is for a Stop, wait behind this many wrong passwords, which take a second each. Returns their requests.
 fn delay_logins(gateway: &Gateway, count: usize) -> Vec<Pending> {
-    let mistaken = gateway.http().login("viewer", "an old password");
-    let mut waiting: Vec<_> = (0..=count).map(|_| mistaken.send("GET", "/api/v1/gateway", "")).collect();
+    let guess = |number| gateway.http().login("viewer", &format!("guess {number}")).send("GET", "/api/v1/gateway", "");
+    let mut waiting: Vec<_> = (0..=count).map(guess).collect();
     // By the time that one has been answered, the others have arrived.
     Pending::first_answered(&mut waiting);
     waiting
@@ -56,13 +59,36 @@ fn a_user_who_is_removed_while_the_login_waits_cannot_act() {
 #[test]
 fn a_write_expires_5_s_after_its_arrival_but_a_stop_does_not() {
     let (machine, gateway) = filler();
+    let stop = json!({ "command": "stop" }).to_string();
+    let operator = gateway.http().login("operator", "secret");
+    let mut late_stop = operator.send_headers("POST", "/api/v1/machines/filler/commands?wait=true", stop.len());
     let _logins = delay_logins(&gateway, 7);
-    let late_write = ask_write(&gateway, "EX_Offset", 1);
-    let late_stop = gateway.ask("filler/commands?wait=true", &json!({ "command": "stop" }));
 
-    assert_eq!(late_write.outcome(), "timed_out");
+    assert_eq!(ask_write(&gateway, "EX_Offset", 1).outcome(), "timed_out");
+    late_stop.send_body(&stop);
     assert_eq!(late_stop.outcome(), "done");
     assert_eq!(machine.writes(), [(STOP_TAG, 1)]);
+}
+
+#[test]
+fn a_logout_ends_a_command_of_the_page_that_already_waits_for_the_machine() {
+    for has_session in [true, false] {
+        let machine = stopped_filler();
+        let gateway = start(&(section_without_timeout(&machine, "filler") + LATCHES), "filler");
+        let page = gateway.http().header("X-Requested-With", "packgate");
+        let page = if has_session { page.session("operator") } else { page.login("operator", "secret") };
+        let hold = machine.hold_next_reply();
+        let ask = |_| page.send("POST", "/api/v1/machines/filler/commands", r#"{"command": "start"}"#);
+        let mut starts: Vec<_> = (0..=QUEUE_LENGTH).map(ask).collect();
+        // One is turned down because all the others wait.
+        assert_eq!(Pending::first_answered(&mut starts).outcome(), "busy");
+
+        assert_eq!(page.request("DELETE", "/api/v1/session", "").status, 204);
+        hold.release();
+        starts.into_iter().for_each(|start| assert_eq!(start.outcome(), "not_allowed"));
+        machine.wait_for_reads(STATE);
+        assert_eq!(machine.writes(), []);
+    }
 }
 
 #[test]

@@ -1,10 +1,12 @@
 //! The control gate under hard conditions: slow PLCs, shared connections, reloads and kills.
 
+mod crowds;
 mod late_requests;
 mod outcomes;
 mod pulses;
 mod reloads;
 mod shared_connection;
+mod stalled_log;
 mod stops;
 mod texts;
 

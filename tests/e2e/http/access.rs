@@ -62,6 +62,23 @@ fn a_session_follows_the_configuration_and_ends_with_a_logout_or_a_new_password(
 }
 
 #[test]
+fn after_a_logout_the_password_that_a_browser_remembers_counts_for_nothing() {
+    let (machine, gateway) = start("login_to_view = true");
+    let program = gateway.http().login("operator", "secret");
+    let page = program.clone().header("X-Requested-With", "packgate");
+    assert_eq!(page.get("/api/v1/gateway").json()["role"], "operator");
+
+    let logout = page.request("DELETE", "/api/v1/session", "");
+    let page = page.with_cookie_of(&logout);
+    assert_eq!(stop(page.clone()), 401);
+    let download = program.clone().with_cookie_of(&logout).header("Referer", "http://localhost/").get(FILLER);
+    assert_eq!((download.status, download.header("WWW-Authenticate")), (401, None));
+    assert_eq!(stop(page.session("viewer")), 403);
+    assert_eq!(machine.writes(), []);
+    assert_eq!(stop(program.with_cookie_of(&logout)), 202);
+}
+
+#[test]
 fn a_page_of_another_site_cannot_act_even_with_an_operators_cookie() {
     let (machine, gateway) = start("");
     let operator = || session(&gateway, "operator");

@@ -4,6 +4,8 @@ mod access;
 mod api;
 mod limits;
 mod metrics;
+mod refusal_log;
+mod stuck_readers;
 
 use crate::support::{Gateway, Machine, USERS};
 

@@ -33,7 +33,7 @@ fn present(gateway: &Gateway, certificate: &X509) -> StatusCode {
 }
 
 #[test]
-fn only_the_newest_refused_certificates_are_kept() {
+fn only_the_newest_refused_certificates_are_kept_and_only_some_are_logged() {
     let gateway = Gateway::start(&config("", &Machine::filler()));
     let key = PrivateKey::new(2048).unwrap();
     for number in 0..105 {
@@ -43,6 +43,7 @@ fn only_the_newest_refused_certificates_are_kept() {
     let listed = gateway.folder.run(&["trust", "packgate.toml"]).success();
     assert_eq!(listed.lines().count(), 100);
     assert!(listed.contains("client 104") && !listed.contains("client 0"), "{listed}");
+    assert!(gateway.end("TERM").stderr.matches("refused an unknown").count() < 50);
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 mod certificates;
 mod connections;
+mod stuck_readers;
 
 use std::io::{Read, Write};
 use std::net::TcpStream;

@@ -37,6 +37,16 @@ impl Http {
         self.header("Authorization", &format!("Basic {credentials}"))
     }
 
+    /// Logs in as the page does, and keeps the cookie.
+    pub(crate) fn session(self, user: &str) -> Self {
+        let response = self.post("/api/v1/session", &serde_json::json!({ "user": user, "password": "secret" }));
+        self.with_cookie_of(&response)
+    }
+
+    pub(crate) fn with_cookie_of(self, response: &Response) -> Self {
+        self.header("Cookie", response.header("Set-Cookie").unwrap().split(';').next().unwrap())
+    }
+
     pub(crate) fn get(&self, path: &str) -> Response {
         self.request("GET", path, "")
     }
@@ -51,10 +61,17 @@ impl Http {
 
     /// Speaks HTTP/1.0, so that the body simply ends with the connection.
     pub(crate) fn send(&self, method: &str, path: &str, body: &str) -> Pending {
+        let mut pending = self.send_headers(method, path, body.len());
+        pending.send_body(body);
+        pending
+    }
+
+    pub(crate) fn send_headers(&self, method: &str, path: &str, body_length: usize) -> Pending {
         let mut stream = TcpStream::connect(&self.address).unwrap();
         stream.set_read_timeout(Some(super::PATIENCE)).unwrap();
+        stream.set_nodelay(true).unwrap();
         let headers: String = self.headers.iter().map(|(name, value)| format!("{name}: {value}\r\n")).collect();
-        let request = format!("{method} {path} HTTP/1.0\r\n{headers}Content-Length: {}\r\n\r\n{body}", body.len());
+        let request = format!("{method} {path} HTTP/1.0\r\n{headers}Content-Length: {body_length}\r\n\r\n");
         // A server that refuses early may reset the connection after its reply.
         let _ = stream.write_all(request.as_bytes());
         Pending(stream)
@@ -65,6 +82,10 @@ impl Http {
 pub(crate) struct Pending(TcpStream);
 
 impl Pending {
+    pub(crate) fn send_body(&mut self, body: &str) {
+        let _ = self.0.write_all(body.as_bytes());
+    }
+
     pub(crate) fn is_answered(&self) -> bool {
         self.0.set_nonblocking(true).unwrap();
         let answered = self.0.peek(&mut [0]).is_ok();

@@ -87,6 +87,7 @@ impl Output {
 }
 
 /// What a process has written to one of its streams so far.
+#[derive(Default)]
 struct Capture(Arc<Mutex<Vec<u8>>>, Option<JoinHandle<()>>);
 
 impl Capture {
@@ -119,11 +120,15 @@ struct Process {
 }
 
 impl Process {
-    fn spawn(mut command: Command) -> Self {
-        let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+    fn spawn(command: Command) -> Self {
+        Self::spawn_with(command, Stdio::piped(), Stdio::piped())
+    }
+
+    fn spawn_with(mut command: Command, stdout: Stdio, stderr: Stdio) -> Self {
+        let mut child = command.stdin(Stdio::piped()).stdout(stdout).stderr(stderr).spawn().unwrap();
         Self {
-            stdout: Capture::of(child.stdout.take().unwrap()),
-            stderr: Capture::of(child.stderr.take().unwrap()),
+            stdout: child.stdout.take().map(Capture::of).unwrap_or_default(),
+            stderr: child.stderr.take().map(Capture::of).unwrap_or_default(),
             child,
         }
     }
@@ -170,6 +175,24 @@ impl Gateway {
             process.stdout.text().lines().any(|line| line == "ready")
         });
         Self { process, folder }
+    }
+
+    /// Runs the folder's `packgate.toml` with these streams, and waits for nothing.
+    pub(crate) fn start_with_streams(folder: Folder, stdout: Stdio, stderr: Stdio) -> Self {
+        let process = Process::spawn_with(folder.command(&["run", "packgate.toml"]), stdout, stderr);
+        Self { process, folder: Arc::new(folder) }
+    }
+
+    /// The most memory that it has used so far.
+    pub(crate) fn peak_mebibytes(&self) -> usize {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap();
+        let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
+        peak.trim_end_matches("kB").trim().parse::<usize>().unwrap() / 1024
+    }
+
+    /// What `packgate_dropped_total` says of a queue.
+    pub(crate) fn dropped(&self, queue: &str) -> usize {
+        self.metrics().get("packgate_dropped_total", &[("queue", queue)]).unwrap() as usize
     }
 
     /// The address printed after `name`: `web`, `metrics`, `opcua`, `modbus` or `ws:MACHINE`.
