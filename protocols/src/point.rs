@@ -5,6 +5,8 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use crate::{Number, SignalType, SignalValue};
+
 /// The 16-bit number by which a data point is addressed on the wire.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(transparent)]
@@ -122,7 +124,13 @@ pub enum Value {
 #[error("{given:?} is not a valid {data_type}")]
 pub struct ValueError {
     given: String,
-    data_type: DataType,
+    data_type: SignalType,
+}
+
+impl ValueError {
+    pub(crate) fn new(given: impl ToString, data_type: SignalType) -> Self {
+        Self { given: given.to_string(), data_type }
+    }
 }
 
 impl Value {
@@ -136,57 +144,29 @@ impl Value {
 
     /// Reads the 32 bits of a frame as `data_type`; `None` for strings.
     pub fn from_bits(data_type: DataType, bits: u32) -> Option<Self> {
-        match data_type {
-            DataType::Unsigned32 | DataType::Hex32 => Some(Self::Unsigned(bits)),
-            DataType::Signed32 => Some(Self::Signed(bits.cast_signed())),
-            DataType::Real => Some(Self::Real(f32::from_bits(bits))),
-            DataType::String16 => None,
-        }
+        SignalValue::from_bits(data_type.into(), bits.into())?.to_ws()
     }
 
     /// Converts a number, refusing fractions for integers and anything the type cannot hold.
     pub fn from_number(data_type: DataType, number: f64) -> Result<Self, ValueError> {
-        let whole = |min: f64, max: f64| number.fract() == 0.0 && (min..=max).contains(&number);
-        match data_type {
-            DataType::Unsigned32 | DataType::Hex32 if whole(0.0, u32::MAX.into()) => Ok(Self::Unsigned(number as u32)),
-            DataType::Signed32 if whole(i32::MIN.into(), i32::MAX.into()) => Ok(Self::Signed(number as i32)),
-            DataType::Real if (number as f32).is_finite() => Ok(Self::Real(number as f32)),
-            _ => Err(ValueError { given: number.to_string(), data_type }),
-        }
+        let value = SignalValue::from_number(data_type.into(), number)?;
+        value.to_ws().ok_or_else(|| ValueError::new(number, data_type.into()))
     }
 
     /// Parses what a person typed: a decimal number, `0x…` for an integer, or any text for a string.
     pub fn parse(data_type: DataType, text: &str) -> Result<Self, ValueError> {
-        if data_type == DataType::String16 {
-            return Ok(Self::text(text));
-        }
-        let number = match text.trim().strip_prefix("0x") {
-            Some(hex) if data_type != DataType::Real => u32::from_str_radix(hex, 16).ok().map(f64::from),
-            _ => text.trim().parse().ok(),
-        };
-        number
-            .and_then(|number| Self::from_number(data_type, number).ok())
-            .ok_or_else(|| ValueError { given: text.to_owned(), data_type })
+        let value = SignalValue::parse(data_type.into(), text)?;
+        value.to_ws().ok_or_else(|| ValueError::new(text, data_type.into()))
     }
 
     /// The 32 bits that go into a frame; `None` for strings.
     pub fn bits(&self) -> Option<u32> {
-        match self {
-            Self::Unsigned(value) => Some(*value),
-            Self::Signed(value) => Some(value.cast_unsigned()),
-            Self::Real(value) => Some(value.to_bits()),
-            Self::Text(_) => None,
-        }
+        SignalValue::from(self.clone()).bits()?.try_into().ok()
     }
 
     /// The value as a number; `None` for strings.
     pub fn number(&self) -> Option<f64> {
-        match self {
-            Self::Unsigned(value) => Some((*value).into()),
-            Self::Signed(value) => Some((*value).into()),
-            Self::Real(value) => Some((*value).into()),
-            Self::Text(_) => None,
-        }
+        SignalValue::from(self.clone()).number().map(Number::to_f64)
     }
 
     /// The text of a string.
@@ -200,12 +180,7 @@ impl Value {
 
 impl fmt::Display for Value {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Unsigned(value) => value.fmt(f),
-            Self::Signed(value) => value.fmt(f),
-            Self::Real(value) => value.fmt(f),
-            Self::Text(text) => text.fmt(f),
-        }
+        SignalValue::from(self.clone()).fmt(f)
     }
 }
 
