@@ -4,7 +4,7 @@ use std::sync::{Arc, LazyLock};
 
 use packgate_protocols::description::{DataPoint, Description};
 use packgate_protocols::packml::PackTag;
-use packgate_protocols::{Access, DataType, TagNumber};
+use packgate_protocols::{Access, DataType, Signal, SignalType, TagNumber};
 use serde::Deserialize;
 
 /// `WS_Set_Batch_ID_L` and `_H`.
@@ -111,13 +111,27 @@ pub fn paired_with(tag: PackTag) -> Option<TagNumber> {
 /// Where a machine keeps a standard data point: under its name, or else at its number under another
 /// `WS_` name. Vendors reuse numbers, so a vendor's own name at that number is not taken for it.
 pub fn locate(points: &[DataPoint], standard: TagNumber) -> Option<usize> {
+    let numeric = points.iter().enumerate().filter(|(_, point)| point.data_type != DataType::String16);
+    locate_among(numeric.map(|(tag, point)| (tag, Some(point.number), point.name.as_str())), standard)
+}
+
+/// Like [`locate`], among signals.
+pub fn locate_signal(signals: &[Signal], standard: TagNumber) -> Option<usize> {
+    let numeric = signals.iter().enumerate().filter(|(_, signal)| signal.data_type != SignalType::String16);
+    locate_among(numeric.map(|(tag, signal)| (tag, signal.number, signal.name.as_str())), standard)
+}
+
+/// Each candidate is a tag with its number and name.
+fn locate_among<'a>(
+    mut candidates: impl Iterator<Item = (usize, Option<TagNumber>, &'a str)> + Clone,
+    standard: TagNumber,
+) -> Option<usize> {
     let row = FILE.points.iter().find(|row| row.number == standard)?;
-    let numeric = |point: &DataPoint| point.data_type != DataType::String16;
-    let renamed = |point: &DataPoint| {
-        point.number == standard && point.name.to_ascii_uppercase().starts_with("WS_") && by_name(&point.name).is_none()
+    let renamed = |&(_, number, name): &(usize, Option<TagNumber>, &str)| {
+        number == Some(standard) && name.to_ascii_uppercase().starts_with("WS_") && by_name(name).is_none()
     };
-    let named = points.iter().position(|point| numeric(point) && row.is_called(&point.name));
-    named.or_else(|| points.iter().position(|point| numeric(point) && renamed(point)))
+    let named = candidates.clone().find(|(_, _, name)| row.is_called(name));
+    named.or_else(|| candidates.find(renamed)).map(|(tag, ..)| tag)
 }
 
 #[cfg(test)]

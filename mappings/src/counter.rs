@@ -4,6 +4,7 @@
 
 use std::time::SystemTime;
 
+use packgate_protocols::Number;
 use serde::{Deserialize, Serialize};
 
 /// Counts a minute assumed when judging a fall on a machine with no design speed: a fast can line.
@@ -18,7 +19,7 @@ pub enum Width {
     Bits16,
     /// After 4,294,967,295 or 2,147,483,647.
     Bits32,
-    /// Never: the counter is a Real.
+    /// Never: the counter is a float, or has 64 bits.
     Unbounded,
 }
 
@@ -51,7 +52,7 @@ pub enum Step {
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 struct Reading {
-    value: f64,
+    value: Number,
     changed: SystemTime,
     seen: SystemTime,
 }
@@ -113,8 +114,9 @@ impl Counter {
 
     /// By how much it has risen since `earlier`; `None` if anything but a plain rise lies between them.
     pub fn rise_since(&self, earlier: &Self) -> Option<f64> {
-        let value = |counter: &Self| counter.last.map_or(0.0, |last| last.value);
-        let (rise, added) = (value(self) - value(earlier), self.total - earlier.total);
+        let value = |counter: &Self| counter.last.map_or(Number::from(0), |last| last.value);
+        let rise = value(self).minus(value(earlier)).to_f64();
+        let added = self.total - earlier.total;
         let alike =
             (self.width, self.anchor, self.last.is_some()) == (earlier.width, earlier.anchor, earlier.last.is_some());
         (alike && (rise - added).abs() < 1e-6).then_some(rise)
@@ -123,15 +125,20 @@ impl Counter {
     /// Repeats what [`Self::rise_since`] found. `seen` is when the counter was last read.
     pub fn rise(&mut self, by: f64, seen: SystemTime) {
         if let Some(last) = &mut self.last {
-            *last = Reading { value: last.value + by, changed: if by > 0.0 { seen } else { last.changed }, seen };
+            *last = Reading { value: last.value.plus(by), changed: if by > 0.0 { seen } else { last.changed }, seen };
             self.total += by;
         }
     }
 
     /// Takes a reading and returns what it was and how much it adds. `design_speed` is in counts a minute.
     pub fn observe(&mut self, value: f64, now: SystemTime, design_speed: Option<f64>) -> (Step, f64) {
+        self.observe_number(value.into(), now, design_speed)
+    }
+
+    /// Like [`Self::observe`], and exact for a 64-bit integer too.
+    pub fn observe_number(&mut self, value: Number, now: SystemTime, design_speed: Option<f64>) -> (Step, f64) {
         // Read as unsigned, a signed overflow is a plain rise.
-        let value = if value < 0.0 { value + self.width.modulus().unwrap_or(0.0) } else { value };
+        let value = if value < Number::from(0) { value.plus(self.width.modulus().unwrap_or(0.0)) } else { value };
         let last = match self.last.replace(Reading { value, changed: now, seen: now }) {
             Some(last) if last.value != value => last,
             unchanged => {
@@ -140,7 +147,8 @@ impl Counter {
             }
         };
         let (step, added) = self.judge(last, value, &Pace { design_speed, now });
-        let anchor = self.anchor.filter(|anchor| self.total + added - anchor.total <= anchor.reading.value / 10.0);
+        let anchor =
+            self.anchor.filter(|anchor| self.total + added - anchor.total <= anchor.reading.value.to_f64() / 10.0);
         self.anchor = match step {
             Step::Normal | Step::Lower => anchor,
             Step::Return => None,
@@ -154,35 +162,41 @@ impl Counter {
         (step, added)
     }
 
-    fn judge(&self, last: Reading, value: f64, pace: &Pace) -> (Step, f64) {
+    /// What is added is worked out from exact differences. Only the thresholds use rounded values.
+    fn judge(&self, last: Reading, exact_value: Number, pace: &Pace) -> (Step, f64) {
+        let value = exact_value.to_f64();
+        let last_value = last.value.to_f64();
+        let rise = exact_value.minus(last.value).to_f64();
         if let Some(Anchor { reading: old, total }) = self.anchor {
-            let above = (old.value / 10.0).min(pace.burst(old.changed, TYPICAL_SPEED)).max(pace.steady(old.changed));
-            let about_old = (0.9 * old.value..=old.value + above).contains(&value);
+            let old_value = old.value.to_f64();
+            let above_old = exact_value.minus(old.value).to_f64();
+            let margin = (old_value / 10.0).min(pace.burst(old.changed, TYPICAL_SPEED)).max(pace.steady(old.changed));
+            let about_old = value >= 0.9 * old_value && above_old <= margin;
             // However long it has stood at 0, no burst lands on just the old value from one reading to the next.
-            let exact = (old.value..=old.value + pace.steady(last.seen)).contains(&value);
+            let exact = (0.0..=pace.steady(last.seen)).contains(&above_old);
             let since = if exact { last.seen } else { last.changed };
-            if about_old && (value < last.value || value - last.value > pace.steady(since)) {
-                return (Step::Return, (value - old.value - (self.total - total)).max(0.0));
+            if about_old && (rise < 0.0 || rise > pace.steady(since)) {
+                return (Step::Return, (above_old - (self.total - total)).max(0.0));
             }
         }
-        if value > last.value {
-            let rise = value - last.value;
+        if rise > 0.0 {
             return if rise > pace.burst(last.changed, GENEROUS_SPEED) {
                 (Step::Implausible, 0.0)
             } else {
                 (Step::Normal, rise)
             };
         }
-        let (steady, burst) = (pace.steady(last.seen), pace.burst(last.seen, TYPICAL_SPEED));
+        let steady = pace.steady(last.seen);
+        let burst = pace.burst(last.seen, TYPICAL_SPEED);
         for top in self.width.modulus().into_iter().flat_map(|modulus| [modulus, modulus / 2.0]) {
-            let distance = top - last.value + value;
+            let distance = top - last_value + value;
             // A burst over the top hardly ever lands on 0, and a reset nearly always does.
             let near = if value == 0.0 { steady } else { burst.min(top / 32.0).max(steady) };
-            if last.value < top && distance <= near.min(top / 4.0) {
+            if last_value < top && distance <= near.min(top / 4.0) {
                 return (Step::Wrap, distance);
             }
         }
-        let near_zero = burst.min(last.value / 10.0).max(steady).min(last.value / 2.0);
+        let near_zero = burst.min(last_value / 10.0).max(steady).min(last_value / 2.0);
         if (0.0..=near_zero).contains(&value) { (Step::Reset, value) } else { (Step::Lower, 0.0) }
     }
 }
@@ -253,6 +267,23 @@ mod tests {
         counter.observe(1_000.0, at(0), Some(900.0));
         assert_eq!(counter.observe(55_000.0, at(3600), Some(900.0)), (Step::Normal, 54_000.0));
         assert_eq!(counter.observe(20_000.0, at(7200), Some(900.0)), (Step::Reset, 20_000.0));
+    }
+
+    #[test]
+    fn a_64_bit_counter_counts_each_item_at_any_height() {
+        for start in [u64::from(u32::MAX) - 1, (1 << 53) - 1, u64::MAX - 10] {
+            let mut counter = Counter::new(Width::Unbounded);
+            let readings = [start, start + 1, start + 4, 0, start + 7];
+            for (second, value) in (0..).zip(readings) {
+                counter.observe_number(value.into(), at(second), Some(900.0));
+            }
+            assert_eq!(counter.total(), Some(7.0), "from {start}");
+
+            let earlier = counter.clone();
+            counter.rise(1.0, at(5));
+            assert_eq!(counter.observe_number((start + 9).into(), at(6), Some(900.0)), (Step::Normal, 1.0));
+            assert_eq!(counter.rise_since(&earlier), Some(2.0));
+        }
     }
 
     proptest! {

@@ -11,15 +11,17 @@ pub mod report;
 mod sample;
 mod speed;
 mod states;
+mod tags;
 mod totals;
 mod translate;
 
 pub use activity::Activity;
 pub use counter::{Counter, Step, Width};
 pub use modes::{ModeTable, Program, UnitModeMeaning, WsMode};
-pub use sample::{Bad, Sample};
+pub use sample::{Bad, Sample, SignalSample, value_from_number};
 pub use speed::SpeedUnit;
 pub use states::{Coding, Decoded, Profile, StateTable, WsState};
+pub use tags::{TagStore, TagStoreMut};
 pub use totals::{Counts, Totals};
 pub use translate::{Condition, Mapping, Production, Quantity, Reported, Roles, Rule, Speed, Status};
 

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Counter, Roles, Sample, Step, Width};
+use crate::{Counter, Roles, Sample, Step, TagStore, Width};
 
 /// Production in items. `None` where the machine has no such counter, or it has not been read yet.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
@@ -54,20 +54,33 @@ impl Totals {
 
     /// Takes the reading of the counter `tag` from `tags`. `design_speed` is in items a minute.
     pub fn observe(&mut self, tag: usize, tags: &[Sample], roles: &Roles, design_speed: Option<f64>) -> Option<Step> {
+        self.observe_in(tag, tags, roles, design_speed)
+    }
+
+    /// Like [`Self::observe`], for signals in any store.
+    pub fn observe_in(
+        &mut self,
+        tag: usize,
+        tags: &(impl TagStore + ?Sized),
+        roles: &Roles,
+        design_speed: Option<f64>,
+    ) -> Option<Step> {
         let counter = self.counters.get_mut(&tag)?;
-        let value = tags[tag].number().good()?;
-        let (role, counts) = (roles.production(tags), &mut self.production);
+        let reading = tags.sample(tag).to_number();
+        let value = reading.good()?;
+        let role = roles.production_in(tags);
+        let counts = &mut self.production;
         let totals = [
             (role.processed, &mut counts.processed),
             (role.defective, &mut counts.defective),
             (role.good, &mut counts.good),
         ];
         let Some((_, total)) = totals.into_iter().find(|(role, _)| *role == Some(tag)) else {
-            return Some(counter.observe(value, tags[tag].time, None).0);
+            return Some(counter.observe_number(value, reading.time, None).0);
         };
         // Until it is known what a count is worth, the reading waits in the machine's counter.
-        let items = roles.items_per_count(tags).ok()?;
-        let (step, added) = counter.observe(value, tags[tag].time, design_speed.map(|speed| speed / items));
+        let items = roles.items_per_count_in(tags).ok()?;
+        let (step, added) = counter.observe_number(value, reading.time, design_speed.map(|speed| speed / items));
         *total.get_or_insert(0.0) += added * items;
         Some(step)
     }

@@ -2,11 +2,14 @@
 
 use std::time::SystemTime;
 
-use packgate_protocols::Value;
 use packgate_protocols::packml::{PackTag, State, UnitMode};
+use packgate_protocols::{Number, SignalType};
 
 use crate::states::Cause;
-use crate::{Bad, Decoded, ModeTable, Profile, Program, Sample, SpeedUnit, StateTable, WsMode, WsState};
+use crate::{
+    Bad, Decoded, ModeTable, Profile, Program, Sample, SignalSample, SpeedUnit, StateTable, TagStore, TagStoreMut,
+    WsMode, WsState,
+};
 
 /// A speed tag and its unit.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -67,16 +70,26 @@ pub struct Roles {
 impl Roles {
     /// The first choice of counters that the machine has.
     pub fn production(&self, tags: &[Sample]) -> Production {
-        let present = |choice: &&Production| choice.processed.is_none_or(|tag| !tags[tag].is_absent());
+        self.production_in(tags)
+    }
+
+    /// Like [`Self::production`], for signals in any store.
+    pub fn production_in(&self, tags: &(impl TagStore + ?Sized)) -> Production {
+        let present = |choice: &&Production| choice.processed.is_none_or(|tag| !tags.sample(tag).is_absent());
         self.production.iter().find(present).copied().unwrap_or_default()
     }
 
     /// Items for each count, if known now.
     pub fn items_per_count(&self, tags: &[Sample]) -> Result<f64, Bad> {
+        self.items_per_count_in(tags)
+    }
+
+    /// Like [`Self::items_per_count`], for signals in any store.
+    pub fn items_per_count_in(&self, tags: &(impl TagStore + ?Sized)) -> Result<f64, Bad> {
         match self.items_per_count {
             None => Ok(1.0),
             Some(Quantity::Fixed(items)) => Ok(items),
-            Some(Quantity::Tag(tag)) => tags[tag].number().and_then(positive).value,
+            Some(Quantity::Tag(tag)) => tags.sample(tag).to_f64().and_then(positive).value,
         }
     }
 }
@@ -151,7 +164,8 @@ pub struct Status {
     pub set_speed: Sample<f64>,
     /// `MachDesignSpeed`, in items a minute.
     pub design_speed: Sample<f64>,
-    /// The machine's own processed counter, as its 32 bits; a Real is cut to a whole number.
+    /// The machine's own processed counter, as its 32 bits; a Real is cut to a whole number. A 64-bit counter is bad
+    /// while 32 bits cannot hold it.
     pub processed_count: Sample<u32>,
     /// The machine's own defective counter, likewise.
     pub defective_count: Sample<u32>,
@@ -174,13 +188,38 @@ pub struct Mapping {
     pub emergency_stop_reasons: Vec<i64>,
 }
 
-fn integer(tags: &[Sample], role: Option<usize>) -> Sample<i64> {
-    role.map_or(Sample::ABSENT, |tag| tags[tag].integer())
+fn sample(tags: &(impl TagStore + ?Sized), role: Option<usize>) -> SignalSample {
+    role.map_or(Sample::ABSENT, |tag| tags.sample(tag))
 }
 
-fn derive(tags: &mut [Sample], role: Option<usize>, code: Sample<u32>) {
+/// A code for a 32-bit field of the type `T`. A 32-bit signal gives its bits whatever their sign; a 64-bit one must fit.
+fn code<T: TryFrom<i64>>(tags: &(impl TagStore + ?Sized), role: Option<usize>) -> Sample<i64> {
+    let sample = sample(tags, role);
+    let must_fit = is_64_bit(&sample);
+    sample.to_i64().and_then(|&code| match T::try_from(code) {
+        Err(_) if must_fit => Err(Bad::Implausible(code as u32)),
+        _ => Ok(code),
+    })
+}
+
+/// A counter for a 32-bit field. A 32-bit signal rolls over; a 64-bit one must fit.
+fn count(tags: &(impl TagStore + ?Sized), role: Option<usize>) -> Sample<u32> {
+    let sample = sample(tags, role);
+    let must_fit = is_64_bit(&sample);
+    sample.to_number().and_then(|&count| {
+        let bits = SignalType::Unsigned32.cast_to_bits(count);
+        let fits = (Number::from(0)..Number::from(1u64 << 32)).contains(&count);
+        if must_fit && !fits { Err(Bad::Implausible(bits)) } else { Ok(bits) }
+    })
+}
+
+fn is_64_bit(sample: &SignalSample) -> bool {
+    sample.value.as_ref().is_ok_and(|value| value.data_type().is_64_bit())
+}
+
+fn derive(tags: &mut (impl TagStoreMut + ?Sized), role: Option<usize>, code: Sample<u32>) {
     if let Some(tag) = role {
-        tags[tag] = code.map(|code| Value::Unsigned(*code));
+        tags.set_code(tag, code);
     }
 }
 
@@ -195,10 +234,20 @@ fn or_if_absent<T>(value: Result<T, Bad>, default: T) -> Result<T, Bad> {
 impl Mapping {
     /// Works out the status, and writes the data points that are derived and not read into `tags`.
     pub fn translate(&self, reported: &Reported, tags: &mut [Sample], now: SystemTime) -> Status {
+        self.translate_signals(&reported.0.each_ref().map(Sample::to_signal), tags, now)
+    }
+
+    /// Like [`Self::translate`], for signals in any store. `reported` has the samples of [`Reported::TAGS`].
+    pub fn translate_signals(
+        &self,
+        reported: &[SignalSample; 4],
+        tags: &mut (impl TagStoreMut + ?Sized),
+        now: SystemTime,
+    ) -> Status {
         let roles = &self.roles;
-        let [state, unit_mode, blocked, starved] = reported.0.each_ref().map(Sample::integer);
-        let (mut blocked, mut starved) = (blocked.map(|flag| *flag != 0), starved.map(|flag| *flag != 0));
-        let stop_reason = integer(tags, roles.fault);
+        let [state, unit_mode, blocked, starved] = reported.each_ref().map(Sample::to_i64);
+        let mut blocked = blocked.map(|flag| *flag != 0);
+        let mut starved = starved.map(|flag| *flag != 0);
 
         let (state, ws_state, ws_state_code, unknown_state) = if state.is_absent() {
             let (decoded, code) = self.ws_state(tags, now);
@@ -219,7 +268,8 @@ impl Mapping {
             let known = |code: &i64| i32::try_from(*code).ok().and_then(State::from_code);
             let unknown = state.good().filter(|code| known(code).is_none()).map_or(0, |code| code as u32);
             let state = state.map(|code| known(code).unwrap_or(State::Undefined));
-            let emergency = integer(tags, roles.emergency_stop);
+            let emergency = sample(tags, roles.emergency_stop).to_i64();
+            let stop_reason = sample(tags, roles.fault).to_i64();
             let ws_state = state.and_then(|&state| {
                 // Only what refines this state has to be good.
                 let mut cause = Cause::default();
@@ -240,10 +290,7 @@ impl Mapping {
         };
 
         let (unit_mode, ws_mode, program) = self.mode(unit_mode, tags);
-        let production = roles.production(tags);
-        let count = |role: Option<usize>| {
-            role.map_or(Sample::ABSENT, |tag| tags[tag].number().map(|count| *count as i64 as u32))
-        };
+        let production = roles.production_in(tags);
         let design_speed = match roles.design_speed {
             None => Sample::ABSENT,
             Some(Quantity::Fixed(speed)) => Sample { value: Ok(speed), time: now },
@@ -259,37 +306,37 @@ impl Mapping {
             program,
             blocked,
             starved,
-            stop_reason,
-            warning: integer(tags, roles.warning),
+            stop_reason: code::<i32>(tags, roles.fault),
+            warning: code::<i32>(tags, roles.warning),
             current_speed: self.speed(roles.speed, tags),
             set_speed: self.speed(roles.set_speed, tags),
             design_speed,
-            processed_count: count(production.processed),
-            defective_count: count(production.defective),
+            processed_count: count(tags, production.processed),
+            defective_count: count(tags, production.defective),
         }
     }
 
-    fn ws_state(&self, tags: &mut [Sample], now: SystemTime) -> (Sample<Decoded>, Sample<u32>) {
+    fn ws_state(&self, tags: &mut (impl TagStoreMut + ?Sized), now: SystemTime) -> (Sample<Decoded>, Sample<u32>) {
         if self.rules.is_empty() {
-            let code = integer(tags, self.roles.state).map(|code| *code as u32);
+            let code = code::<u32>(tags, self.roles.state).map(|code| *code as u32);
             return (code.map(|code| self.states.decode(*code)), code);
         }
         // The state is as old as the newest signal, so that it turns stale and ends when they do.
-        let signals = self.rules.iter().flat_map(|rule| &rule.when).map(|(tag, _)| tags[*tag].time);
+        let signals = self.rules.iter().flat_map(|rule| &rule.when).map(|(tag, _)| tags.sample(*tag).time);
         let state = Sample { value: self.apply_rules(tags), time: signals.max().unwrap_or(now) };
         let code = state.map(|state| state.value());
         derive(tags, self.roles.state, code);
         (state.map(|state| Decoded::from(*state)), code)
     }
 
-    fn apply_rules(&self, tags: &[Sample]) -> Result<WsState, Bad> {
+    fn apply_rules(&self, tags: &(impl TagStore + ?Sized)) -> Result<WsState, Bad> {
         for rule in &self.rules {
             let mut holds = true;
             for &(tag, condition) in &rule.when {
-                let signal = tags[tag].number().value?;
+                let signal = tags.sample(tag).to_number().value?;
                 holds &= match condition {
-                    Condition::Set(set) => (signal != 0.0) == set,
-                    Condition::Equals(number) => signal == number,
+                    Condition::Set(set) => (signal != Number::from(0)) == set,
+                    Condition::Equals(number) => signal == Number::from(number),
                 };
             }
             if holds {
@@ -299,12 +346,16 @@ impl Mapping {
         Ok(WsState::Undefined)
     }
 
-    fn mode(&self, reported: Sample<i64>, tags: &mut [Sample]) -> (Sample<UnitMode>, Sample<WsMode>, Sample<Program>) {
+    fn mode(
+        &self,
+        reported: Sample<i64>,
+        tags: &mut (impl TagStoreMut + ?Sized),
+    ) -> (Sample<UnitMode>, Sample<WsMode>, Sample<Program>) {
         let (roles, table) = (&self.roles, &self.modes);
         if reported.is_absent() {
-            let mode = integer(tags, roles.mode).and_then(|value| table.mode(*value as u32).ok_or(Bad::Unmapped));
+            let mode = code::<u32>(tags, roles.mode).and_then(|value| table.mode(*value as u32).ok_or(Bad::Unmapped));
             let program =
-                integer(tags, roles.program).and_then(|value| table.program(*value as u32).ok_or(Bad::Unmapped));
+                code::<u32>(tags, roles.program).and_then(|value| table.program(*value as u32).ok_or(Bad::Unmapped));
             let unit_mode = mode.and_then(|mode| match program.value {
                 // The program that could not be read may be Clean or Maintenance.
                 Err(bad) if !matches!(bad, Bad::Absent | Bad::Unmapped) => Err(bad),
@@ -321,10 +372,10 @@ impl Mapping {
         (unit_mode, mode, program)
     }
 
-    fn speed(&self, role: Option<Speed>, tags: &[Sample]) -> Sample<f64> {
+    fn speed(&self, role: Option<Speed>, tags: &(impl TagStore + ?Sized)) -> Sample<f64> {
         let Some(Speed { tag, unit }) = role else { return Sample::ABSENT };
-        tags[tag].number().and_then(|speed| {
-            let items_per_pack = if unit.packs { self.roles.items_per_count(tags)? } else { 1.0 };
+        tags.sample(tag).to_f64().and_then(|speed| {
+            let items_per_pack = if unit.packs { self.roles.items_per_count_in(tags)? } else { 1.0 };
             Ok(unit.to_items_a_minute(*speed, items_per_pack))
         })
     }
@@ -332,6 +383,8 @@ impl Mapping {
 
 #[cfg(test)]
 mod tests {
+    use packgate_protocols::{SignalValue, Value};
+
     use super::*;
 
     const NOW: SystemTime = SystemTime::UNIX_EPOCH;
@@ -399,5 +452,45 @@ mod tests {
             mapping.translate(&Reported::default(), &mut tags, NOW).current_speed.value,
             Err(Bad::Implausible(990))
         );
+    }
+
+    /// The status of a machine with one signal.
+    fn status_of(mapping: &Mapping, value: SignalValue) -> Status {
+        let mut tags = [Sample::received(Ok(value), NOW)];
+        mapping.translate_signals(&[Sample::ABSENT; 4], tags.as_mut_slice(), NOW)
+    }
+
+    #[test]
+    fn a_64_bit_code_or_count_is_bad_where_32_bits_cannot_hold_it() {
+        let production = vec![Production { processed: Some(0), ..Production::default() }];
+        let roles = Roles { state: Some(0), mode: Some(0), fault: Some(0), production, ..Roles::default() };
+        let mapping = Mapping { roles, ..Mapping::default() };
+
+        let small = status_of(&mapping, SignalValue::Unsigned64(8));
+        assert_eq!(small.ws_state_code.value, Ok(8));
+        assert_eq!(small.stop_reason.value, Ok(8));
+        assert_eq!(small.processed_count.value, Ok(8));
+        assert!(small.ws_mode.value.is_ok());
+
+        let large = status_of(&mapping, SignalValue::Unsigned64((1 << 32) + 8));
+        assert_eq!(large.state.quality(), "implausible");
+        assert_eq!(large.ws_mode.quality(), "implausible");
+        assert_eq!(large.stop_reason.quality(), "implausible");
+        assert_eq!(large.processed_count.quality(), "implausible");
+
+        assert_eq!(status_of(&mapping, SignalValue::Signed64(-1)).processed_count.quality(), "implausible");
+        assert_eq!(status_of(&mapping, SignalValue::Signed(-1)).processed_count.value, Ok(u32::MAX));
+    }
+
+    #[test]
+    fn a_rule_takes_a_boolean_and_compares_every_digit() {
+        let holds = |condition, value| {
+            let rules = vec![Rule { when: vec![(0, condition)], state: WsState::Operating }];
+            status_of(&Mapping { rules, ..Mapping::default() }, value).state.value == Ok(State::Execute)
+        };
+        assert!(holds(Condition::Set(true), SignalValue::Boolean(true)));
+        assert!(!holds(Condition::Set(true), SignalValue::Boolean(false)));
+        assert!(holds(Condition::Equals(2f64.powi(60)), SignalValue::Unsigned64(1 << 60)));
+        assert!(!holds(Condition::Equals(2f64.powi(60)), SignalValue::Unsigned64((1 << 60) + 1)));
     }
 }

@@ -1,45 +1,149 @@
 //! How a Modbus machine keeps a value in its registers.
 
-use packgate_protocols::{DataType, Value};
-use serde::Deserialize;
+use packgate_protocols::{DataType, Number, SignalType, SignalValue, Value};
 
-use super::ByteOrder;
+use super::{ByteOrder, Format, SignalFormat};
 use crate::Bad;
 
-/// What the registers hold.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Format {
-    /// A coil, a discrete input, or a register that is 0 or not.
-    Bool,
-    /// One register.
-    U16,
-    /// One register, in two's complement.
-    I16,
-    /// Two registers.
-    U32,
-    /// Two registers, in two's complement.
-    I32,
-    /// Two registers, an IEEE 754 single.
-    F32,
-    /// Two ISO-8859-1 characters in each register.
-    String,
-    /// One UTF-16 unit in each register.
-    Utf16,
+/// Turns registers into a value and back. A coil or a discrete input counts as a register of 0 or 1.
+#[derive(Debug, Clone, Copy, PartialEq)]
+#[non_exhaustive]
+pub struct SignalEncoding {
+    /// What the registers hold.
+    pub format: SignalFormat,
+    /// The order of the bytes.
+    pub order: ByteOrder,
+    /// The one bit of an integer that is meant; 0 is the least significant.
+    pub bit: Option<u8>,
+    /// What the machine's number is multiplied by.
+    pub scale: f64,
+    /// What is then added.
+    pub offset: f64,
+    /// Whether an integer signal takes a fraction, rounded down, as a counter does.
+    pub floor: bool,
 }
 
-impl Format {
-    /// The registers of a number; `None` for text, whose length is configured.
-    pub fn registers(self) -> Option<u16> {
-        match self {
-            Self::Bool | Self::U16 | Self::I16 => Some(1),
-            Self::U32 | Self::I32 | Self::F32 => Some(2),
-            Self::String | Self::Utf16 => None,
+impl SignalEncoding {
+    /// The machine's value as it stands.
+    pub fn new(format: SignalFormat, order: ByteOrder) -> Self {
+        Self { format, order, bit: None, scale: 1.0, offset: 0.0, floor: false }
+    }
+
+    /// Whether the value is the machine's number as it stands.
+    pub fn is_unscaled(&self) -> bool {
+        self.scale == 1.0 && self.offset == 0.0
+    }
+
+    fn scales_by_fractions(&self) -> bool {
+        self.scale.fract() != 0.0 || self.offset.fract() != 0.0
+    }
+
+    /// The type that holds all its values. A scaled number is a float as wide as its registers.
+    pub fn data_type(&self) -> SignalType {
+        match self.format.data_type() {
+            own @ (SignalType::String16 | SignalType::Real | SignalType::Double) => own,
+            own if !self.is_unscaled() && own.is_64_bit() => SignalType::Double,
+            _ if !self.is_unscaled() => SignalType::Real,
+            _ if self.bit.is_some() => SignalType::Unsigned32,
+            own => own,
         }
+    }
+
+    /// The value of `words`, which are all of its registers, as a signal of `data_type`.
+    pub fn decode(&self, words: &[u16], data_type: SignalType) -> Result<SignalValue, Bad> {
+        if self.format.registers().is_none() {
+            return Ok(SignalValue::text(self.decode_text(words)));
+        }
+        let bits = self.order.bits(words);
+        let implausible = Bad::Implausible(bits as u32);
+        let raw = self.raw_number(bits).ok_or(implausible)?;
+        let number = match raw.times(self.scale).plus(self.offset) {
+            number if data_type.is_float() => number,
+            _ if self.scales_by_fractions() && !survives_f64(raw) => return Err(implausible),
+            Number::Float(float) if is_whole(float) => float.round().into(),
+            Number::Float(float) if self.floor => float.floor().into(),
+            number => number,
+        };
+        SignalValue::from_number(data_type, number).map_err(|_| implausible)
+    }
+
+    /// The machine's number, before scale and offset; `None` for a float that no sensor gives.
+    fn raw_number(&self, bits: u64) -> Option<Number> {
+        match (self.bit, self.format) {
+            (Some(bit), _) => Some((bits >> bit & 1).into()),
+            (_, SignalFormat::Bool) => Some((bits != 0).into()),
+            (_, SignalFormat::I16) => Some((bits as i16).into()),
+            // Scaled or rounded, an integer read as a float would pass for 0.
+            (_, format) => SignalValue::from_bits(format.data_type(), bits).filter(SignalValue::is_plausible)?.number(),
+        }
+    }
+
+    /// The `count` registers of a value, or why they cannot hold it. A float goes to the nearest step of an integer.
+    /// With `bit`, all other bits are 0.
+    pub fn encode(&self, value: &SignalValue, count: u16) -> Result<Vec<u16>, String> {
+        let Some(number) = value.number() else {
+            return self.encode_text(value.as_text().unwrap_or_default(), count.into());
+        };
+        let bits = self.raw_bits(number, value.data_type());
+        let bits = bits.ok_or_else(|| format!("{value} does not fit its register"))? << self.bit.unwrap_or(0);
+        if self.format == SignalFormat::Bool {
+            return Ok(vec![bits as u16]);
+        }
+        let mut words = vec![0; count.into()];
+        self.order.fill(&mut words, bits);
+        Ok(words)
+    }
+
+    /// The bits of the machine's number for a value of the type `given`; `None` if the registers cannot hold it.
+    fn raw_bits(&self, number: Number, given: SignalType) -> Option<u64> {
+        let is_flag = self.bit.is_some() || self.format == SignalFormat::Bool;
+        let own = if is_flag { SignalType::Boolean } else { self.format.data_type() };
+        let raw = number.minus(self.offset).divided_by(self.scale);
+        let used_floats = self.scales_by_fractions() || matches!(raw, Number::Float(_));
+        let raw = match raw {
+            _ if used_floats && !survives_f64(number) => return None,
+            raw if own.is_float() => raw,
+            Number::Float(float) if is_whole(float) || given.is_float() && !is_flag => float.round().into(),
+            raw => raw,
+        };
+        let stored = SignalValue::from_number(own, raw).ok()?;
+        let fits = match self.format {
+            SignalFormat::U16 => raw.to_integer::<u16>().is_some(),
+            SignalFormat::I16 => raw.to_integer::<i16>().is_some(),
+            // A float register must not round a 64-bit integer to its neighbour.
+            _ if given.is_64_bit() && !given.is_float() && matches!(raw, Number::Integer(_)) => {
+                stored.number() == Some(raw)
+            }
+            _ => true,
+        };
+        stored.bits().filter(|_| fits)
+    }
+
+    fn decode_text(&self, words: &[u16]) -> String {
+        let words = words.iter().map(|word| self.order.word(*word));
+        if self.format == SignalFormat::Utf16 {
+            return String::from_utf16_lossy(&words.take_while(|unit| *unit != 0).collect::<Vec<_>>());
+        }
+        words.flat_map(u16::to_be_bytes).take_while(|byte| *byte != 0).map(char::from).collect()
+    }
+
+    fn encode_text(&self, text: &str, count: usize) -> Result<Vec<u16>, String> {
+        let mut words: Vec<u16> = if self.format == SignalFormat::Utf16 {
+            text.encode_utf16().collect()
+        } else {
+            let bytes: Result<Vec<u8>, _> = text.chars().map(u8::try_from).collect();
+            let bytes = bytes.map_err(|_| "the text has a character that ISO-8859-1 lacks")?;
+            bytes.chunks(2).map(|pair| u16::from_be_bytes([pair[0], pair.get(1).copied().unwrap_or(0)])).collect()
+        };
+        if words.len() > count || text.contains('\0') {
+            return Err(format!("the text does not fit its {count} registers"));
+        }
+        words.resize(count, 0);
+        Ok(words.into_iter().map(|word| self.order.word(word)).collect())
     }
 }
 
-/// Turns registers into a value and back. A coil or a discrete input counts as a register of 0 or 1.
+/// A [`SignalEncoding`] for WS values.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Encoding {
     /// What the registers hold.
@@ -59,97 +163,35 @@ pub struct Encoding {
 impl Encoding {
     /// Whether the value is the machine's number as it stands.
     pub fn is_unscaled(&self) -> bool {
-        self.scale == 1.0 && self.offset == 0.0
+        SignalEncoding::from(*self).is_unscaled()
     }
 
     /// The WS type that holds all its values.
     pub fn data_type(&self) -> DataType {
-        match self.format {
-            Format::String | Format::Utf16 => DataType::String16,
-            Format::F32 => DataType::Real,
-            _ if !self.is_unscaled() => DataType::Real,
-            Format::I16 | Format::I32 if self.bit.is_none() => DataType::Signed32,
-            _ => DataType::Unsigned32,
-        }
+        SignalEncoding::from(*self).data_type().ws_type()
     }
 
     /// The value of `words`, which are all of its registers, as a data point of `data_type`.
     pub fn decode(&self, words: &[u16], data_type: DataType) -> Result<Value, Bad> {
-        let bits = match (self.format.registers(), words) {
-            (None, _) => return Ok(Value::text(self.decode_text(words))),
-            (_, [first, second]) => self.order.join([*first, *second]),
-            _ => self.order.word(words[0]).into(),
-        };
-        let raw = match (self.bit, self.format) {
-            (Some(bit), _) => f64::from(bits >> bit & 1),
-            (_, Format::Bool) => f64::from(bits != 0),
-            (_, Format::I16) => f64::from(bits as i16),
-            (_, Format::I32) => f64::from(bits.cast_signed()),
-            // Scaled or rounded, an integer read as a float would pass for 0.
-            (_, Format::F32) if f32::from_bits(bits).is_subnormal() => return Err(Bad::Implausible(bits)),
-            (_, Format::F32) => f32::from_bits(bits).into(),
-            _ => bits.into(),
-        };
-        let number = match raw * self.scale + self.offset {
-            number if data_type == DataType::Real || self.is_unscaled() && self.format != Format::F32 => number,
-            number if is_whole(number) => number.round(),
-            number if self.floor => number.floor(),
-            number => number,
-        };
-        Value::from_number(data_type, number).map_err(|_| Bad::Implausible(bits))
-    }
-
-    fn decode_text(&self, words: &[u16]) -> String {
-        let words = words.iter().map(|word| self.order.word(*word));
-        if self.format == Format::Utf16 {
-            return String::from_utf16_lossy(&words.take_while(|unit| *unit != 0).collect::<Vec<_>>());
-        }
-        words.flat_map(u16::to_be_bytes).take_while(|byte| *byte != 0).map(char::from).collect()
+        SignalEncoding::from(*self).decode(words, data_type.into())?.to_ws().ok_or(Bad::Unmapped)
     }
 
     /// The `count` registers of a value, or why they cannot hold it. A Real goes to the nearest step of an integer.
     /// With `bit`, all other bits are 0.
     pub fn encode(&self, value: &Value, count: u16) -> Result<Vec<u16>, String> {
-        let Some(number) = value.number() else {
-            return self.encode_text(value.as_text().unwrap_or_default(), count.into());
-        };
-        let raw = (number - self.offset) / self.scale;
-        let flag = self.bit.is_some() || self.format == Format::Bool;
-        let (min, max) = match self.format {
-            _ if flag => (0.0, 1.0),
-            Format::I16 => (i16::MIN.into(), i16::MAX.into()),
-            Format::I32 => (i32::MIN.into(), i32::MAX.into()),
-            Format::U32 => (0.0, u32::MAX.into()),
-            Format::F32 => (f32::MIN.into(), f32::MAX.into()),
-            _ => (0.0, u16::MAX.into()),
-        };
-        let on_a_step = self.format == Format::F32 || is_whole(raw) || matches!(value, Value::Real(_)) && !flag;
-        if !on_a_step || !(min..=max).contains(&raw.round()) {
-            return Err(format!("{value} does not fit its register"));
-        }
-        let bits = if self.format == Format::F32 { (raw as f32).to_bits() } else { raw.round() as i64 as u32 };
-        let bits = bits << self.bit.unwrap_or(0);
-        Ok(match self.format {
-            Format::Bool => vec![bits as u16],
-            _ if count == 2 => self.order.split(bits).into(),
-            _ => vec![self.order.word(bits as u16)],
-        })
+        SignalEncoding::from(*self).encode(&value.clone().into(), count)
     }
+}
 
-    fn encode_text(&self, text: &str, count: usize) -> Result<Vec<u16>, String> {
-        let mut words: Vec<u16> = if self.format == Format::Utf16 {
-            text.encode_utf16().collect()
-        } else {
-            let bytes: Result<Vec<u8>, _> = text.chars().map(u8::try_from).collect();
-            let bytes = bytes.map_err(|_| "the text has a character that ISO-8859-1 lacks")?;
-            bytes.chunks(2).map(|pair| u16::from_be_bytes([pair[0], pair.get(1).copied().unwrap_or(0)])).collect()
-        };
-        if words.len() > count || text.contains('\0') {
-            return Err(format!("the text does not fit its {count} registers"));
-        }
-        words.resize(count, 0);
-        Ok(words.into_iter().map(|word| self.order.word(word)).collect())
+impl From<Encoding> for SignalEncoding {
+    fn from(Encoding { format, order, bit, scale, offset, floor }: Encoding) -> Self {
+        Self { format: format.into(), order, bit, scale, offset, floor }
     }
+}
+
+/// Whether arithmetic with floats starts from the number itself, and not from a neighbour.
+fn survives_f64(number: Number) -> bool {
+    Number::from(number.to_f64()) == number
 }
 
 /// A scale such as 0.1 has no exact binary form, so its products are a little off.
@@ -214,5 +256,70 @@ mod tests {
         ] {
             assert!(encoding.encode(&value, 1).is_err(), "{value} as {encoding:?}");
         }
+    }
+
+    fn signal(format: SignalFormat) -> SignalEncoding {
+        SignalEncoding::new(format, ByteOrder::Abcd)
+    }
+
+    #[test]
+    fn four_registers_are_read_and_written_whole_in_every_order() {
+        use SignalFormat::{F64, I64, U64};
+        let cases = [
+            (U64, [0xfedc, 0xba98, 0x7654, 0x3211], SignalValue::Unsigned64(0xfedc_ba98_7654_3211)),
+            (I64, [0x8000, 0, 0, 1], SignalValue::Signed64(i64::MIN + 1)),
+            (F64, [0x3fb9, 0x9999, 0x9999, 0x999a], SignalValue::Double(0.1)),
+        ];
+        for (format, [a, b, c, d], value) in cases {
+            for (order, words) in [
+                (ByteOrder::Abcd, [a, b, c, d]),
+                (ByteOrder::Cdab, [d, c, b, a]),
+                (ByteOrder::Badc, [a, b, c, d].map(u16::swap_bytes)),
+                (ByteOrder::Dcba, [d, c, b, a].map(u16::swap_bytes)),
+            ] {
+                let encoding = SignalEncoding::new(format, order);
+                assert_eq!(encoding.decode(&words, encoding.data_type()), Ok(value.clone()), "{encoding:?}");
+                assert_eq!(encoding.encode(&value, 4), Ok(words.to_vec()), "{encoding:?}");
+            }
+        }
+    }
+
+    #[test]
+    fn a_64_bit_integer_is_scaled_exactly_or_not_at_all() {
+        let scaled = |scale| SignalEncoding { scale, ..signal(SignalFormat::U64) };
+        let odd = [0x20, 0, 0, 1];
+        let tenfold = SignalValue::Unsigned64(90_071_992_547_409_930);
+        assert_eq!(scaled(10.0).decode(&odd, SignalType::Unsigned64), Ok(tenfold.clone()));
+        assert_eq!(scaled(10.0).encode(&tenfold, 4), Ok(odd.to_vec()));
+        assert!(scaled(0.5).decode(&odd, SignalType::Unsigned64).is_err());
+        assert!(scaled(10.0).encode(&SignalValue::Unsigned64(90_071_992_547_409_931), 4).is_err());
+        assert_eq!(
+            scaled(0.5).decode(&[0, 1, 0, 1], scaled(0.5).data_type()),
+            Ok(SignalValue::Double(2_147_483_648.5))
+        );
+    }
+
+    #[test]
+    fn nothing_is_cut_short_between_32_and_64_bits() {
+        assert!(signal(SignalFormat::U64).decode(&[0, 1, 0, 5], SignalType::Unsigned32).is_err());
+        assert!(signal(SignalFormat::F64).decode(&[0, 0, 0, 990], SignalType::Double).is_err());
+        for (format, value) in [
+            (SignalFormat::U32, SignalValue::Unsigned64(1 << 32)),
+            (SignalFormat::I64, SignalValue::Unsigned64(1 << 63)),
+            (SignalFormat::U64, SignalValue::Signed64(-1)),
+            (SignalFormat::F64, SignalValue::Signed64((1 << 53) + 1)),
+            (SignalFormat::F32, SignalValue::Double(1e39)),
+        ] {
+            assert!(signal(format).encode(&value, format.registers().unwrap()).is_err(), "{value} as {format:?}");
+        }
+    }
+
+    #[test]
+    fn a_boolean_is_a_bit_or_a_register_of_0_or_1() {
+        let top_bit = SignalEncoding { bit: Some(63), ..signal(SignalFormat::U64) };
+        assert_eq!(top_bit.decode(&[0x8000, 0, 0, 0], SignalType::Boolean), Ok(SignalValue::Boolean(true)));
+        assert_eq!(top_bit.encode(&SignalValue::Boolean(true), 4), Ok(vec![0x8000, 0, 0, 0]));
+        assert_eq!(signal(SignalFormat::Bool).decode(&[2], SignalType::Boolean), Ok(SignalValue::Boolean(true)));
+        assert_eq!(signal(SignalFormat::U16).decode(&[2], SignalType::Boolean), Err(Bad::Implausible(2)));
     }
 }

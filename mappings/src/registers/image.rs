@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use packgate_protocols::description::DataPoint;
-use packgate_protocols::{DataType, Value};
+use packgate_protocols::{SignalType, SignalValue};
 
-use super::{ByteOrder, COMMAND_BLOCK, Field, Map, Span};
-use crate::{Sample, Status};
+use super::{ByteOrder, COMMAND_BLOCK, Map, Span};
+use crate::{Sample, Status, TagStore};
 
 const TEST_PATTERN: u32 = 0x0102_0304;
 /// The registers before this one are the gateway's own, and answer while the machine is down.
@@ -44,23 +44,50 @@ pub struct Image<'a> {
 impl Image<'_> {
     /// Each register of `span`, and whether the value that it belongs to is valid.
     pub fn read(&self, span: Span) -> Result<Vec<(u16, bool)>, Unreadable> {
+        let Self { map, order, tags, status, online, age, commands, .. } = *self;
+        SignalImage { map, order, tags, status, online, age, commands }.read(span)
+    }
+}
+
+/// Like [`Image`], for signals in any store.
+pub struct SignalImage<'a, T: ?Sized> {
+    /// Where the values are.
+    pub map: &'a Map,
+    /// The order of the bytes of a number.
+    pub order: ByteOrder,
+    /// The values of the map's signals.
+    pub tags: &'a T,
+    /// The machine's PackTags.
+    pub status: &'a Status,
+    /// Whether its data is fresh.
+    pub online: bool,
+    /// The age of its data; `None` before first contact.
+    pub age: Option<Duration>,
+    /// The values of the command block.
+    pub commands: [u32; 8],
+}
+
+impl<T: TagStore + ?Sized> SignalImage<'_, T> {
+    /// Each register of `span`, and whether the value that it belongs to is valid.
+    pub fn read(&self, span: Span) -> Result<Vec<(u16, bool)>, Unreadable> {
         if !self.online && span.end() > FIRST_STATUS.into() {
             return Err(Unreadable::Down);
         }
         let slots = self.map.covering(span).ok_or(Unreadable::Unmapped)?;
-        let mut registers = Vec::with_capacity(usize::from(span.count) + 2);
+        let mut registers = Vec::with_capacity(usize::from(span.count) + 6);
         for slot in slots {
-            let (data_type, bits) = match slot.tag() {
-                Some(tag) if self.points[tag].data_type == DataType::String16 => {
-                    let text = self.tags[tag].value.as_ref().ok().and_then(Value::as_text);
-                    put_text(text, slot.span.count.into(), &mut registers);
+            let count = usize::from(slot.span.count);
+            let bits = match slot.tag().map(|tag| self.tags.sample(tag).value.ok()) {
+                Some(value) if slot.data_type() == SignalType::String16 => {
+                    put_text(value.as_ref().and_then(SignalValue::as_text), count, &mut registers);
                     continue;
                 }
-                Some(tag) => (self.points[tag].data_type, self.tags[tag].value.as_ref().ok().and_then(Value::bits)),
-                None => (Field::at(slot.span.address).data_type, self.field(slot.span.address)),
+                Some(value) => value.and_then(|value| value.bits()),
+                None => self.field(slot.span.address).map(u64::from),
             };
-            let missing = if data_type == DataType::Real { f32::NAN.to_bits() } else { 0 };
-            registers.extend(self.order.split(bits.unwrap_or(missing)).map(|word| (word, bits.is_some())));
+            let words = &mut [0; 4][..count];
+            self.order.fill(words, bits.unwrap_or(missing(slot.data_type())));
+            registers.extend(words.iter().map(|word| (*word, bits.is_some())));
         }
         let wanted = span.within(slots[0].span.address);
         registers.truncate(wanted.end);
@@ -70,7 +97,10 @@ impl Image<'_> {
 
     fn field(&self, address: u16) -> Option<u32> {
         let status = self.status;
-        let real = |speed: Sample<f64>| speed.good().map(|speed| (speed as f32).to_bits());
+        let real = |speed: Sample<f64>| {
+            let fits = |speed: &f64| SignalValue::from_number(SignalType::Real, *speed).is_ok();
+            speed.good().filter(fits).map(|speed| SignalType::Real.cast_to_bits(speed))
+        };
         match address {
             0 => Some(TEST_PATTERN),
             2 => Some(self.online.into()),
@@ -97,6 +127,15 @@ impl Image<'_> {
     }
 }
 
+/// What the registers of a value that is not valid hold.
+fn missing(data_type: SignalType) -> u64 {
+    match data_type {
+        SignalType::Real => f32::NAN.to_bits().into(),
+        SignalType::Double => f64::NAN.to_bits(),
+        _ => 0,
+    }
+}
+
 /// A text that is too long is cut between two characters, and is not valid: half of a batch id is another batch id.
 fn put_text(text: Option<&str>, length: usize, registers: &mut Vec<(u16, bool)>) {
     let mut units: Vec<u16> = text.unwrap_or_default().encode_utf16().take(length + 1).collect();
@@ -110,7 +149,13 @@ fn put_text(text: Option<&str>, length: usize, registers: &mut Vec<(u16, bool)>)
 
 #[cfg(test)]
 mod tests {
+    use std::time::SystemTime;
+
+    use packgate_protocols::{Access, Signal};
+
     use super::*;
+    use crate::registers::Placement;
+    use crate::{Bad, Mapping};
 
     #[test]
     fn a_text_is_padded_and_one_that_is_cut_is_not_valid() {
@@ -123,5 +168,29 @@ mod tests {
         assert_eq!(registers(Some("a🍺")), (vec![0x61, 0xd83c, 0xdf7a], true));
         assert_eq!(registers(Some("ab🍺")), (vec![0x61, 0x62, 0], false));
         assert_eq!(registers(None), (vec![0; 3], false));
+    }
+
+    #[test]
+    fn a_boolean_has_two_registers_and_a_64_bit_value_four() {
+        let now = SystemTime::UNIX_EPOCH;
+        let types = [SignalType::Boolean, SignalType::Unsigned64, SignalType::Double];
+        let signals = types.map(|data_type| Signal::new(None, data_type.to_string(), data_type, Access::R));
+        let values =
+            [Ok(SignalValue::Boolean(true)), Ok(SignalValue::Unsigned64(0xf001_0002_0003_0004)), Err(Bad::Stale)];
+        let mut tags = values.map(|value| Sample::received(value, now));
+        let status = Mapping::default().translate_signals(&[Sample::ABSENT; 4], tags.as_mut_slice(), now);
+        let image = SignalImage {
+            map: &Map::of_signals(&signals, |_| Placement::default()).unwrap(),
+            order: ByteOrder::Abcd,
+            tags: tags.as_slice(),
+            status: &status,
+            online: true,
+            age: None,
+            commands: [0; 8],
+        };
+        let read = |address, count| image.read(Span { address, count }).unwrap();
+        assert_eq!(read(1000, 6), [0, 1, 0xf001, 2, 3, 4].map(|word| (word, true)));
+        assert_eq!(read(1006, 4), [0x7ff8, 0, 0, 0].map(|word| (word, false)));
+        assert_eq!(read(1005, 2), [(4, true), (0x7ff8, false)]);
     }
 }

@@ -1,7 +1,8 @@
 //! Where the Modbus server keeps each value of a machine.
 
-use packgate_protocols::DataType::{self, Hex32, Real, Signed32, String16, Unsigned32};
+use packgate_protocols::DataType::{self, Hex32, Real, Signed32, Unsigned32};
 use packgate_protocols::description::DataPoint;
+use packgate_protocols::{Signal, SignalType};
 
 use super::Span;
 
@@ -78,13 +79,18 @@ pub struct Placement {
 pub struct Slot {
     /// Where they are.
     pub span: Span,
-    tag: Option<u32>,
+    tag: Option<(u32, SignalType)>,
 }
 
 impl Slot {
     /// The index of its data point; `None` for a [`Field`].
     pub fn tag(self) -> Option<usize> {
-        self.tag.map(|tag| tag as usize)
+        self.tag.map(|(tag, _)| tag as usize)
+    }
+
+    /// The type of its value.
+    pub fn data_type(self) -> SignalType {
+        self.tag.map_or_else(|| Field::at(self.span.address).data_type.into(), |(_, data_type)| data_type)
     }
 }
 
@@ -110,10 +116,21 @@ impl Map {
     /// Puts pinned tags at their addresses, and the others in order around them. Those for which no address is
     /// left are left out.
     pub fn new(points: &[DataPoint], placement: impl Fn(usize) -> Placement) -> Result<Self, Overlap> {
+        let signals: Vec<Signal> = points.iter().cloned().map(Signal::from).collect();
+        Self::of_signals(&signals, placement)
+    }
+
+    /// Like [`Self::new`], for signals. Those of 64 bits take four registers, and come after all others so that a
+    /// new one moves none of them.
+    pub fn of_signals(points: &[Signal], placement: impl Fn(usize) -> Placement) -> Result<Self, Overlap> {
         let slot = |tag: usize, address| {
-            let text = points[tag].data_type == String16;
-            let count = if text { placement(tag).length.unwrap_or(DEFAULT_LENGTH) } else { 2 };
-            Slot { span: Span { address, count }, tag: Some(tag as u32) }
+            let data_type = points[tag].data_type;
+            let count = match data_type {
+                SignalType::String16 => placement(tag).length.unwrap_or(DEFAULT_LENGTH),
+                _ if data_type.is_64_bit() => 4,
+                _ => 2,
+            };
+            Slot { span: Span { address, count }, tag: Some((tag as u32, data_type)) }
         };
         let fields = FIELDS.iter().map(|field| Slot { span: Span { address: field.address, count: 2 }, tag: None });
         let pinned = (0..points.len()).filter_map(|tag| Some(slot(tag, placement(tag).register?)));
@@ -121,9 +138,12 @@ impl Map {
         slots.sort_by_key(|slot| slot.span.address);
         check_pins(&slots, points)?;
 
-        let (mut next, mut flowing) = (FIRST_TAG, Vec::new());
+        let mut unpinned: Vec<usize> = (0..points.len()).filter(|tag| placement(*tag).register.is_none()).collect();
+        unpinned.sort_by_key(|tag| points[*tag].data_type.is_64_bit());
+        let mut next = FIRST_TAG;
+        let mut flowing = Vec::new();
         let mut ahead = slots.iter().map(|slot| slot.span).peekable();
-        for tag in (0..points.len()).filter(|tag| placement(*tag).register.is_none()) {
+        for tag in unpinned {
             let count = u32::from(slot(tag, 0).span.count);
             while let Some(taken) = ahead.next_if(|taken| u32::from(taken.address) < next + count) {
                 next = next.max(taken.end());
@@ -168,7 +188,7 @@ impl Map {
     }
 }
 
-fn check_pins(slots: &[Slot], points: &[DataPoint]) -> Result<(), Overlap> {
+fn check_pins(slots: &[Slot], points: &[Signal]) -> Result<(), Overlap> {
     for (index, slot) in slots.iter().enumerate() {
         let Some(tag) = slot.tag() else { continue };
         let mut neighbours = slots[..index].last().into_iter().chain(slots.get(index + 1));
@@ -185,7 +205,7 @@ fn check_pins(slots: &[Slot], points: &[DataPoint]) -> Result<(), Overlap> {
 }
 
 /// FNV-1a. PLC programs compare it with a constant, so what goes into it must never change.
-fn checksum(slots: &[Slot], points: &[DataPoint]) -> u32 {
+fn checksum(slots: &[Slot], points: &[Signal]) -> u32 {
     let line = |slot: &Slot| {
         let point = &points[slot.tag()?];
         Some(format!("{} {} {} {}\n", slot.span.address, slot.span.count, point.data_type, point.name))
@@ -196,6 +216,7 @@ fn checksum(slots: &[Slot], points: &[DataPoint]) -> u32 {
 
 #[cfg(test)]
 mod tests {
+    use packgate_protocols::DataType::String16;
     use packgate_protocols::{Access, TagNumber};
 
     use super::*;
@@ -237,5 +258,14 @@ mod tests {
         assert_eq!(checksum(&[Real], &[]), 0x836d_824c);
         assert_ne!(checksum(&[Real], &[]), checksum(&[Signed32], &[]));
         assert_ne!(checksum(&[Real], &[]), checksum(&[Real], &[(0, 200)]));
+    }
+
+    #[test]
+    fn a_64_bit_signal_takes_four_registers_after_all_others() {
+        let types = [SignalType::Unsigned64, SignalType::Real, SignalType::Double, SignalType::Boolean];
+        let signals = types.map(|data_type| Signal::new(None, data_type.to_string(), data_type, Access::R));
+        let map = Map::of_signals(&signals, |_| Placement::default()).unwrap();
+        assert_eq!(map.addresses(), [1004, 1000, 1008, 1002].map(Some));
+        assert_eq!(map.slots().last().unwrap().span, Span { address: 1008, count: 4 });
     }
 }

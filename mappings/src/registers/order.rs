@@ -1,10 +1,11 @@
-//! The four ways of putting 32 bits into two registers.
+//! The four ways of putting a number into registers.
 
 use std::fmt;
 
 use serde::Deserialize;
 
-/// The order of a value's bytes on the wire; A is the most significant.
+/// The order of a value's bytes on the wire; A is the most significant. With four registers, `Cdab` and `Dcba`
+/// reverse all four.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "UPPERCASE")]
 pub enum ByteOrder {
@@ -22,13 +23,29 @@ pub enum ByteOrder {
 impl ByteOrder {
     /// The two registers of a value.
     pub fn split(self, bits: u32) -> [u16; 2] {
-        self.arrange([(bits >> 16) as u16, bits as u16])
+        let mut words = [0; 2];
+        self.fill(&mut words, bits.into());
+        words
     }
 
     /// The value of two registers.
     pub fn join(self, words: [u16; 2]) -> u32 {
-        let [high, low] = self.arrange(words);
-        u32::from(high) << 16 | u32::from(low)
+        self.bits(&words) as u32
+    }
+
+    /// Fills up to four registers with the low bits of a value.
+    pub fn fill(self, words: &mut [u16], bits: u64) {
+        let count = words.len();
+        for (index, word) in words.iter_mut().enumerate() {
+            *word = self.word(bits.unbounded_shr(self.shift(index, count)) as u16);
+        }
+    }
+
+    /// The value of up to four registers.
+    pub fn bits(self, words: &[u16]) -> u64 {
+        let part =
+            |(index, word): (usize, &u16)| u64::from(self.word(*word)).unbounded_shl(self.shift(index, words.len()));
+        words.iter().enumerate().map(part).sum()
     }
 
     /// One register, to or from the wire.
@@ -36,10 +53,10 @@ impl ByteOrder {
         if matches!(self, Self::Badc | Self::Dcba) { word.swap_bytes() } else { word }
     }
 
-    /// Each order is its own inverse.
-    fn arrange(self, [first, second]: [u16; 2]) -> [u16; 2] {
-        let words = if matches!(self, Self::Cdab | Self::Dcba) { [second, first] } else { [first, second] };
-        words.map(|word| self.word(word))
+    /// The lowest bit that the register at `index` holds, of a value in `count` registers.
+    fn shift(self, index: usize, count: usize) -> u32 {
+        let low_word_first = matches!(self, Self::Cdab | Self::Dcba);
+        16 * (if low_word_first { index } else { count - 1 - index }) as u32
     }
 }
 
@@ -59,6 +76,17 @@ mod tests {
             let value = u32::from_be_bytes(*b"ABCD");
             assert_eq!(order.split(value).map(u16::to_be_bytes).concat(), order.to_string().as_bytes());
             assert_eq!(order.join(order.split(value)), value);
+        }
+    }
+
+    #[test]
+    fn four_registers_follow_the_same_rules_as_two() {
+        let value = u64::from_be_bytes(*b"ABCDEFGH");
+        for (order, wire) in [(Abcd, b"ABCDEFGH"), (Cdab, b"GHEFCDAB"), (Badc, b"BADCFEHG"), (Dcba, b"HGFEDCBA")] {
+            let mut words = [0; 4];
+            order.fill(&mut words, value);
+            assert_eq!(words.map(u16::to_be_bytes).concat(), wire);
+            assert_eq!(order.bits(&words), value);
         }
     }
 }
