@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
 use packgate_mappings::Step as CounterStep;
+use packgate_protocols::Number;
 
 use crate::gate::Gate;
 use crate::tracker::Tracker;
@@ -23,7 +24,7 @@ pub enum Effect {
     /// A counter has done something other than count on.
     CounterStep {
         tag: usize,
-        value: f64,
+        value: Number,
         step: CounterStep,
     },
 }

@@ -5,12 +5,12 @@ use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
 use packgate_mappings::{Mapping, Roles};
-use packgate_protocols::description::{DataPoint, Description};
-use packgate_protocols::{Access, DataType, TagNumber, Value};
+use packgate_protocols::{Access, Signal, SignalType, TagNumber};
 
 use crate::{
-    Action, Addressing, AttemptId, Effect, Endpoint, Engine, EventKind, Extensions, Memory, Now, Outcome, Place,
-    Protocol, PulseRecord, Readings, Request, Rights, Spec, Step, TagIndex, Target, Timing, Unrecorded, Verdict,
+    Action, Addressing, AttemptId, Effect, Endpoint, Engine, EventKind, Extensions, MachineDescription, Memory, Now,
+    Outcome, Place, Protocol, PulseRecord, Readings, Request, Rights, Spec, Step, TagIndex, Target, Timing, Unrecorded,
+    Value, Verdict,
 };
 
 /// The tag of the state, and its values.
@@ -59,9 +59,9 @@ impl Addressing for OwnPlaces {
 }
 
 /// A machine with its state and then these tags, all of which are read. Nothing may be written yet.
-pub(crate) fn spec(tags: &[(&str, DataType)]) -> Spec {
-    let all = [("WS_Cur_State", DataType::Hex32)].into_iter().chain(tags.iter().copied());
-    let point = |((name, data_type), number)| DataPoint::new(TagNumber(number), name, data_type, Access::RW);
+pub(crate) fn spec(tags: &[(&str, SignalType)]) -> Spec {
+    let all = [("WS_Cur_State", SignalType::Hex32)].into_iter().chain(tags.iter().copied());
+    let point = |((name, data_type), number)| Signal::new(Some(TagNumber(number)), name, data_type, Access::RW);
     let points: Vec<_> = all.zip(300..).map(point).collect();
     let mut index = TagIndex::default();
     points.iter().enumerate().for_each(|(tag, point)| index.insert(point, tag));
@@ -74,7 +74,7 @@ pub(crate) fn spec(tags: &[(&str, DataType)]) -> Spec {
         description_file: None,
         reads: (0..points.len()).map(Target::Point).collect(),
         state_reads: vec![Target::Point(STATE)],
-        description: Arc::new(Description { points, ..Description::default() }),
+        description: Arc::new(MachineDescription { points, ..MachineDescription::default() }),
         index: Arc::new(index),
         discovers: false,
         language: "en".to_owned(),

@@ -43,7 +43,7 @@ impl Codes {
             found.push(Finding::new("counted_state", name(roles.state), evidence, fix));
         }
 
-        let mode = roles.mode.and_then(|tag| look.snapshot.tags[tag].integer().good());
+        let mode = roles.mode.and_then(|tag| look.snapshot.tags[tag].to_i64().good());
         let unknown = mode.filter(|mode| *mode != 0 && status.ws_mode.value == Err(Bad::Unmapped));
         if let (true, Some(mode)) = (lasts(&mut self.unknown_mode_since, unknown.is_some()), unknown) {
             let evidence = format!("the mode value {mode} fits no table, so the unit mode is unknown");

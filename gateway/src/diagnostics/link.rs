@@ -128,7 +128,8 @@ impl Refusals {
             return None;
         }
         let more = if refused.len() > 1 { format!(" and {} more tags", refused.len() - 1) } else { String::new() };
-        let evidence = format!("the machine refuses to give this tag ({}){more}", first.number);
+        let number = first.number.map(|number| format!(" ({number})")).unwrap_or_default();
+        let evidence = format!("the machine refuses to give this tag{number}{more}");
         let fix = source_of(look.spec).advice().refused_tags;
         self.once.give(Finding::new(Self::KIND, Some(&first.name), evidence, fix))
     }

@@ -5,8 +5,8 @@ use std::time::{Duration, SystemTime};
 
 use packgate_engine::Finding;
 use packgate_mappings::{Program, Quantity, Speed, catalogue};
-use packgate_protocols::TagNumber;
 use packgate_protocols::packml::{State, UnitMode};
+use packgate_protocols::{Number, TagNumber};
 
 use super::{Look, Once, Verdict, correction};
 
@@ -22,7 +22,7 @@ struct Step {
 }
 
 #[derive(Default)]
-struct Stepper(Option<(SystemTime, f64, f64)>);
+struct Stepper(Option<(SystemTime, Number, f64)>);
 
 /// The machine is not producing, or its counter is not known.
 struct Interrupted;
@@ -35,9 +35,9 @@ impl Stepper {
         let produces = status.state.good() == Some(State::Execute)
             && status.unit_mode.good().is_none_or(|mode| mode == UnitMode::PRODUCTION)
             && status.program.good().is_none_or(|it| matches!(it, Program::Production | Program::Undefined));
-        let tag = look.spec.mapping.roles.production(&snapshot.tags).processed.filter(|_| produces);
-        let reading =
-            tag.and_then(|tag| Some((tag, snapshot.tags[tag].number().good()?, snapshot.totals.production.processed?)));
+        let tag = look.spec.mapping.roles.production_in(&snapshot.tags).processed.filter(|_| produces);
+        let reading = tag
+            .and_then(|tag| Some((tag, snapshot.tags[tag].to_number().good()?, snapshot.totals.production.processed?)));
         let before = self.0.take();
         let (tag, value, total) = reading.ok_or(Interrupted)?;
         let now = snapshot.tags[tag].time;
@@ -111,7 +111,7 @@ fn wrong_unit(look: &Look, speed: Speed, counter: usize, window: &Window, too_hi
         Some((_, time)) => {
             // The set and design speeds usually share the unit, and then are of the same size.
             let design = if let Some(Quantity::Tag(design)) = roles.design_speed { Some(design) } else { None };
-            let value = |speed: &Speed| look.snapshot.tags[speed.tag].number().good().unwrap_or_default();
+            let value = |speed: &Speed| look.snapshot.tags[speed.tag].to_f64().good().unwrap_or_default();
             let is_alike =
                 |other: &Speed| other.unit == speed.unit && (0.2..10.0).contains(&(value(other) / value(&speed)));
             let mut tags: Vec<_> = [roles.set_speed, design].into_iter().flatten().filter(is_alike).collect();
@@ -171,10 +171,10 @@ impl Standstill {
         let roles = &spec.mapping.roles;
         let point = spec.point(step.tag);
         let stand_in = self.stand_in(look);
-        let due_counts = self.promised / roles.items_per_count(&snapshot.tags).unwrap_or(f64::INFINITY);
+        let due_counts = self.promised / roles.items_per_count_in(&snapshot.tags).unwrap_or(f64::INFINITY);
         let patience = match stand_in {
             // The speed may be in bottles, of which a pallet takes minutes to fill.
-            _ if point.number == Self::PALLETS && roles.items_per_count.is_none() => 900,
+            _ if point.number == Some(Self::PALLETS) && roles.items_per_count.is_none() => 900,
             Some((_, rise)) if due_counts.max(rise / 2.0) >= Self::ENOUGH_COUNTS => 10,
             _ if due_counts >= Self::ENOUGH_COUNTS => 30,
             _ if promised.is_none() => 300,
@@ -183,7 +183,7 @@ impl Standstill {
         if self.still.as_secs() < patience {
             return None;
         }
-        let value = snapshot.tags[step.tag].number().good()?;
+        let value = snapshot.tags[step.tag].to_number().good()?;
         let seconds = self.still.as_secs();
         let evidence = format!("the production counter has stood still at {value} for {seconds} s in Execute");
         let (evidence, fix) = match stand_in.map(|(tag, rise)| (&spec.point(tag).name, rise)) {
@@ -204,7 +204,7 @@ impl Standstill {
         let rows = catalogue::production_counters();
         let standard = || rows.iter().map(|row| row.processed).chain(rows.iter().filter_map(|row| row.good));
         let ranked = rises.filter_map(|(tag, rise)| {
-            let rank = standard().position(|number| number == look.spec.point(tag).number);
+            let rank = standard().position(|number| Some(number) == look.spec.point(tag).number);
             let keeps_pace = (0.5..2.0).contains(&(rise / self.promised));
             Some((rank.or(keeps_pace.then_some(usize::MAX))?, tag, rise))
         });

@@ -3,9 +3,9 @@
 use std::path::Path;
 use std::time::SystemTime;
 
-use packgate_engine::Memory;
-use packgate_mappings::{Reported, Sample};
-use packgate_protocols::{DataType, TagNumber, Value};
+use packgate_engine::{Memory, Tags, Value};
+use packgate_mappings::Sample;
+use packgate_protocols::{DataType, TagNumber};
 
 use super::*;
 use crate::app::config;
@@ -30,16 +30,16 @@ fn watch_for(settings: &str, values: impl Fn(f64) -> Vec<(u16, u32)>) -> Vec<Str
     let mut verdicts = Vec::new();
     for elapsed in (0..300).map(Duration::from_secs) {
         let time = SystemTime::UNIX_EPOCH + elapsed;
-        let mut tags = vec![Sample::ABSENT; snapshot.tags.len()];
+        let mut tags = Tags::from(vec![Sample::ABSENT; snapshot.tags.len()]);
         for (number, bits) in [(STATE, 128)].into_iter().chain(values(elapsed.as_secs_f64())) {
             let tag = spec.index.number(TagNumber(number)).unwrap();
-            tags[tag] = Sample::read(Ok(Value::from_bits(spec.point(tag).data_type, bits).unwrap()), time);
+            tags[tag] = Sample::received(Ok(Value::from_bits(spec.point(tag).data_type, bits.into()).unwrap()), time);
         }
-        snapshot.status = spec.mapping.translate(&Reported::default(), &mut tags, time);
+        snapshot.status = spec.mapping.translate_signals(&[Sample::ABSENT; 4], &mut tags, time);
         for (tag, _) in &spec.counters {
-            Arc::make_mut(&mut snapshot.totals).observe(*tag, &tags, &spec.mapping.roles, None);
+            Arc::make_mut(&mut snapshot.totals).observe_in(*tag, &tags, &spec.mapping.roles, None);
         }
-        snapshot.tags = Arc::new(tags);
+        snapshot.tags = tags;
         let look = Look { spec: &spec, snapshot: &snapshot, stats: LinkStats::default(), elapsed };
         verdicts.extend(checks.run(&look).into_iter().map(|verdict| match verdict {
             Verdict::Found(finding) => format!("{}: {}", finding.kind, finding.fix),

@@ -3,10 +3,9 @@
 use std::time::{Duration, SystemTime};
 
 use packgate_engine::Finding;
-use packgate_mappings::{Bad, Sample, catalogue};
-use packgate_protocols::description::DataPoint;
+use packgate_mappings::{Bad, SignalSample, catalogue};
 use packgate_protocols::packml::State;
-use packgate_protocols::{Category, DataType};
+use packgate_protocols::{Category, DataType, Signal, SignalType};
 
 use super::{Look, bits};
 use crate::runtime::source_of;
@@ -85,10 +84,14 @@ impl Types {
     }
 }
 
-fn judge(point: &DataPoint, sample: &Sample) -> Reading {
+fn judge(point: &Signal, sample: &SignalSample) -> Reading {
+    // The rules below know only what the 32 bits of a WS type look like.
+    if SignalType::from(point.data_type.ws_type()) != point.data_type {
+        return Reading::Fits;
+    }
     let bits = match &sample.value {
-        Ok(value) => value.bits(),
-        Err(Bad::Implausible(bits)) => Some(*bits).filter(|_| point.data_type == DataType::Real),
+        Ok(value) => value.to_ws().and_then(|value| value.bits()),
+        Err(Bad::Implausible(bits)) => Some(*bits).filter(|_| point.data_type == SignalType::Real),
         Err(_) => Some(0),
     };
     let Some(bits) = bits else { return Reading::Fits };
@@ -96,24 +99,24 @@ fn judge(point: &DataPoint, sample: &Sample) -> Reading {
         return Reading::Blank;
     }
     let odd = |needed| Reading::Odd { bits, needed };
-    if point.data_type == DataType::Real {
+    if point.data_type == SignalType::Real {
         return if sample.value.is_err() || bits::integer_type(bits).is_some() { odd(1) } else { Reading::Fits };
     }
     let Some(real) = bits::as_real(bits) else { return Reading::Fits };
     let is_standard_real = catalogue::by_name(&point.name).is_some_and(|it| it.data_type == DataType::Real);
     match point.category {
         _ if is_standard_real => odd(1),
-        _ if point.data_type == DataType::Hex32 => Reading::Fits,
-        _ if bits::is_measurement(point.number) || bits::is_round(real) => odd(1),
+        _ if point.data_type == SignalType::Hex32 => Reading::Fits,
+        _ if point.number.is_some_and(bits::is_measurement) || bits::is_round(real) => odd(1),
         Category::Counters if real.fract() == 0.0 && real < WHOLE_IS_RARE => odd(4),
         _ => Reading::Fits,
     }
 }
 
-fn finding(point: &DataPoint, bits: u32, fix: fn(&str, DataType) -> String) -> Finding {
+fn finding(point: &Signal, bits: u32, fix: fn(&str, DataType) -> String) -> Finding {
     let name = point.name.as_str();
     let real = f32::from_bits(bits);
-    let declared = point.data_type;
+    let declared = point.data_type.ws_type();
     let retype = |data_type| fix(name, data_type);
     if declared != DataType::Real {
         let integer = if declared == DataType::Signed32 { bits.cast_signed().into() } else { i64::from(bits) };

@@ -22,7 +22,7 @@ use std::time::{Duration, SystemTime};
 
 use anyhow::Context as _;
 use packgate_engine::{Memory, Spec};
-use packgate_mappings::Sample;
+use packgate_mappings::SignalSample;
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, watch};
 use tokio_util::sync::CancellationToken;
@@ -125,7 +125,7 @@ impl History {
     }
 
     /// One sample for each change of a recorded tag's value or quality.
-    pub(crate) async fn values(&self, spec: &Arc<Spec>, tag: usize, page: Page) -> anyhow::Result<Vec<Sample>> {
+    pub(crate) async fn values(&self, spec: &Arc<Spec>, tag: usize, page: Page) -> anyhow::Result<Vec<SignalSample>> {
         let spec = spec.clone();
         self.read_until(page.to, move |reader| reader.samples(&spec, tag, page)).await
     }

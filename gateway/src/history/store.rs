@@ -3,10 +3,10 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use packgate_engine::{Memory, Order, Record, Severity, Spec};
+use packgate_engine::{Memory, Order, Record, Severity, Spec, Value};
 use packgate_mappings::report::{CountSpan, MINUTE, Micros};
 use packgate_mappings::{Activity, Bad};
-use packgate_protocols::Value;
+use packgate_protocols::Number;
 use packgate_protocols::packml::Alarm;
 use rusqlite::types::Value as Sql;
 use rusqlite::{Connection, params};
@@ -169,15 +169,20 @@ pub(super) fn counts(db: &Connection, sql: &str, machine: i64, span: &CountSpan)
 }
 
 fn sample(db: &Connection, series: i64, time: Micros, value: &Result<Value, Bad>) -> rusqlite::Result<usize> {
-    let stored = match value {
-        Ok(Value::Unsigned(number)) => Sql::from(*number),
-        Ok(Value::Signed(number)) => Sql::from(*number),
-        Ok(Value::Real(number)) => Sql::from(*number),
-        Ok(Value::Text(text)) => Sql::Text(text.to_string()),
-        Err(_) => Sql::Null,
-    };
+    let stored = value.as_ref().map_or(Sql::Null, to_sql);
     let bad = value.as_ref().err().map(|bad| bad.name());
     execute(db, "INSERT INTO new_samples VALUES (?, ?, ?, ?)", params![series, time, stored, bad])
+}
+
+/// SQLite's integers end at 2^63. A larger one is kept as its digits, in a blob so that it is not taken for a text.
+fn to_sql(value: &Value) -> Sql {
+    match value.number() {
+        None => Sql::Text(value.to_string()),
+        Some(Number::Integer(integer)) => {
+            i64::try_from(integer).map_or_else(|_| Sql::Blob(integer.to_string().into_bytes()), Sql::Integer)
+        }
+        Some(float) => Sql::Real(float.to_f64()),
+    }
 }
 
 fn name(severity: Severity) -> &'static str {

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use packgate_engine::{Finding, Priority, ReadTurn, Readings, Schedule, Spec, Target};
-use packgate_mappings::Bad;
-use packgate_protocols::{DataType, Value};
+use packgate_mappings::value_from_number;
+use packgate_protocols::Number;
 
 use super::{LinkError, Machine};
 
@@ -31,10 +31,9 @@ impl Feed {
     }
 
     /// Notes a number, converted to the target's type; one that the type cannot hold is bad.
-    pub(crate) fn set_number(&mut self, target: Target, number: f64) {
-        let data_type = self.spec().type_of(target);
-        let bits = if data_type == DataType::Real { (number as f32).to_bits() } else { number as i64 as u32 };
-        self.set(target, Value::from_number(data_type, number).map_err(|_| Bad::Implausible(bits)));
+    pub(crate) fn set_number(&mut self, target: Target, number: Number) {
+        let value = value_from_number(self.spec().type_of(target), number);
+        self.set(target, value);
     }
 
     /// Moves a schedule on, and commits when that is due. Returns whether a cycle through all tags has ended.

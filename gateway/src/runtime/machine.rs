@@ -166,7 +166,7 @@ impl Machine {
             }
             Effect::Found(finding) => tracing::warn!(machine, "{}", Plain(finding)),
             Effect::CounterStep { tag, value, step } => {
-                tracing::debug!(machine, tag = self.spec.point(tag).name, value, ?step, "counter");
+                tracing::debug!(machine, tag = self.spec.point(tag).name, %value, ?step, "counter");
             }
         }
     }

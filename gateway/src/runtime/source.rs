@@ -5,10 +5,10 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use packgate_engine::{Addressing, Failure, Method, Protocol, Spec, Target, WriteFailure};
-use packgate_mappings::Bad;
+use packgate_engine::{Addressing, Failure, Method, Protocol, Spec, Target, Value, WriteFailure};
+use packgate_mappings::{Bad, Width};
 use packgate_protocols::packml::PackTag;
-use packgate_protocols::{DataType, Value};
+use packgate_protocols::{Access, DataType, SignalType};
 
 use super::{Feed, Machine};
 use crate::settings::{Points, Problem, Section, TagSettings};
@@ -40,14 +40,37 @@ pub(crate) struct Preparation<'a> {
     pub warnings: &'a mut Vec<Problem>,
 }
 
+impl Preparation<'_> {
+    /// Like [`Points::bind`], for values that the machine keeps as `data_type`. A 64-bit type also widens a standard
+    /// or described number, unless `[machine.tags]` gives that a type.
+    pub(crate) fn bind(
+        &mut self,
+        name: &str,
+        number: Option<u16>,
+        data_type: SignalType,
+        access: Access,
+    ) -> Result<Target, String> {
+        // Whether a signal gets a free number depends on the type that it ends up with.
+        let stated = self.tags.get(name).and_then(|settings| settings.r#type);
+        let target = self.points.bind(name, number, stated.unwrap_or(data_type), access)?;
+        if let Target::Point(tag) = target
+            && data_type.is_64_bit()
+            && self.points.all()[tag].data_type != SignalType::String16
+        {
+            self.points.edit(tag).data_type = data_type;
+        }
+        Ok(target)
+    }
+}
+
 /// What a source makes of a machine's configuration.
 pub(crate) struct Prepared {
     pub source: Arc<dyn Source>,
     /// All it has bound. Write-only data points and the Command group are dropped from this for `Spec::reads`.
     pub reads: Vec<Target>,
     pub commands: Commands,
-    /// Data points that come from 16 bits, and so wrap there.
-    pub narrow: Vec<usize>,
+    /// Data points that come from fewer bits than their type may have, and where they wrap.
+    pub narrow: Vec<(usize, Width)>,
     /// Whether only the machine can tell which of `reads` it has; the source then marks the others absent.
     pub discovers: bool,
 }

@@ -12,7 +12,9 @@ pub(crate) use self::fingerprint::Fingerprint;
 pub(crate) use self::points::{Points, TagSettings};
 pub(crate) use self::problem::{Document, Problem};
 pub(crate) use self::section::{MachineKeys, Section, keys_of};
-pub(crate) use self::values::{AllowList, Interval, Listen, NumberOrText, default_max_connections, host_and_port};
+pub(crate) use self::values::{
+    AllowList, Interval, Listen, NumberOrText, ValueToWrite, default_max_connections, host_and_port,
+};
 
 /// Joins a configured path to the file's folder. Backslashes, as typed on Windows, separate folders too.
 pub(crate) fn resolve(folder: &Path, path: &Path) -> PathBuf {

@@ -1,13 +1,14 @@
 //! A machine's data points while its configuration is resolved: described, bound, corrected and derived.
 
+use std::cmp::Ordering;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use packgate_engine::{TagIndex, Target, no_such};
+use packgate_engine::{MachineDescription, TagIndex, Target, no_such};
 use packgate_mappings::catalogue;
-use packgate_protocols::description::{DataPoint, Description};
+use packgate_protocols::description::Description;
 use packgate_protocols::packml::PackTag;
-use packgate_protocols::{Access, DataType, TagNumber};
+use packgate_protocols::{Access, Number, Signal, SignalType, TagNumber};
 use serde::Deserialize;
 
 use super::{Problem, numeric_key};
@@ -20,14 +21,14 @@ const FREE_NUMBERS: [std::ops::Range<u16>; 3] = [9000..10000, 1000..9000, 61000.
 #[serde(deny_unknown_fields, default)]
 pub(crate) struct TagSettings {
     pub number: Option<u16>,
-    pub r#type: Option<DataType>,
+    pub r#type: Option<SignalType>,
     pub access: Option<Access>,
     pub unit: Option<String>,
     /// Texts for the tag's values, such as fault codes.
     pub values: BTreeMap<String, String>,
     /// Limits on what is written.
-    pub min: Option<f64>,
-    pub max: Option<f64>,
+    pub min: Option<Number>,
+    pub max: Option<Number>,
     /// Whether the tag gets a total, where its category says otherwise.
     pub counter: Option<bool>,
     /// 16 for a counter that wraps after 65,535.
@@ -39,7 +40,7 @@ pub(crate) struct TagSettings {
 /// A description that is shared until a machine changes it.
 #[derive(Clone, Default)]
 pub(crate) struct Points {
-    pub description: Arc<Description>,
+    pub description: Arc<MachineDescription>,
     pub index: Arc<TagIndex>,
     /// How many of the free numbers are known to be taken.
     numbers_tried: usize,
@@ -48,13 +49,17 @@ pub(crate) struct Points {
 }
 
 impl Points {
-    pub(crate) fn new(description: Arc<Description>) -> Self {
+    pub(crate) fn described(description: Description) -> Self {
+        Self::new(Arc::new(description.into()))
+    }
+
+    fn new(description: Arc<MachineDescription>) -> Self {
         let mut index = TagIndex::default();
         description.points.iter().enumerate().for_each(|(tag, point)| index.insert(point, tag));
         Self { description, index: Arc::new(index), ..Self::default() }
     }
 
-    pub(crate) fn all(&self) -> &[DataPoint] {
+    pub(crate) fn all(&self) -> &[Signal] {
         &self.description.points
     }
 
@@ -69,7 +74,7 @@ impl Points {
     }
 
     /// Changes a data point, but for its name and number.
-    pub(crate) fn edit(&mut self, tag: usize) -> &mut DataPoint {
+    pub(crate) fn edit(&mut self, tag: usize) -> &mut Signal {
         &mut Arc::make_mut(&mut self.description).points[tag]
     }
 
@@ -82,20 +87,17 @@ impl Points {
     /// Like [`Self::find`], but a string will not do.
     pub(crate) fn find_numeric(&self, name: &str, path: &[&str]) -> Result<usize, Problem> {
         let tag = self.find(name, path)?;
-        if self.all()[tag].data_type == DataType::String16 {
+        if self.all()[tag].data_type == SignalType::String16 {
             return Err(Problem::at(path, format!("{name} is a string, and a number is needed here")));
         }
         Ok(tag)
     }
 
-    fn add(&mut self, point: DataPoint) -> Result<usize, String> {
-        if let Some(other) = self.index.number(point.number) {
-            return Err(format!(
-                "{} cannot have the number {}, which is {}",
-                point.name,
-                point.number,
-                self.all()[other].name
-            ));
+    fn add(&mut self, point: Signal) -> Result<usize, String> {
+        if let Some(number) = point.number
+            && let Some(other) = self.index.number(number)
+        {
+            return Err(format!("{} cannot have the number {number}, which is {}", point.name, self.all()[other].name));
         }
         let tag = self.all().len();
         Arc::make_mut(&mut self.index).insert(&point, tag);
@@ -106,19 +108,20 @@ impl Points {
     /// The standard data point with this number, which is added if the machine lacks it.
     pub(crate) fn standard(&mut self, number: TagNumber) -> Result<usize, String> {
         let point = catalogue::by_number(number).ok_or_else(|| format!("{number} is no standard data point"))?;
-        let known = self.index.name(&point.name).or_else(|| catalogue::locate(self.all(), number));
-        known.map_or_else(|| self.add(point.clone()), Ok)
+        let known = self.index.name(&point.name).or_else(|| catalogue::locate_signal(self.all(), number));
+        known.map_or_else(|| self.add(point.clone().into()), Ok)
     }
 
     /// What a source's binding of `name` feeds: a PackTag, a described or standard data point, or else a
-    /// signal of the machine's own, which is added with `number` (or a free one), `data_type` and `access`.
+    /// signal of the machine's own, which is added with `number`, `data_type` and `access`. Without `number` it gets a
+    /// free one, unless it has 64 bits.
     ///
     /// A PackTag that holds the same value as a data point stands for that data point.
     pub(crate) fn bind(
         &mut self,
         name: &str,
         number: Option<u16>,
-        data_type: DataType,
+        data_type: SignalType,
         access: Access,
     ) -> Result<Target, String> {
         if let Some(tag) = self.index.name(name) {
@@ -129,36 +132,27 @@ impl Points {
                 .map_or(Ok(Target::Pack(tag)), |paired| self.standard(paired).map(Target::Point));
         }
         if let Some(standard) = catalogue::by_name(name) {
-            let number = number.map_or(standard.number, TagNumber);
-            return self.add(DataPoint { number, name: name.to_owned(), ..standard.clone() }).map(Target::Point);
+            let mut point = Signal::from(standard.clone());
+            point.number = number.map(TagNumber).or(point.number);
+            point.name = name.to_owned();
+            return self.add(point).map(Target::Point);
         }
         let number = match number {
-            Some(number) => TagNumber(number),
-            None => self.free_number(name)?,
+            Some(number) => Some(TagNumber(number)),
+            None => {
+                check_spelling(name)?;
+                if data_type.is_64_bit() { None } else { self.free_number() }
+            }
         };
-        self.add(DataPoint::new(number, name, data_type, access)).map(Target::Point)
+        self.add(Signal::new(number, name, data_type, access)).map(Target::Point)
     }
 
-    /// A number for a signal that is bound without one, unless its name looks like a mistake.
-    fn free_number(&mut self, name: &str) -> Result<TagNumber, String> {
-        let lower = name.to_lowercase();
-        let near = |known: &String| {
-            known.len().abs_diff(name.len()) <= 2 && strsim::damerau_levenshtein(&known.to_lowercase(), &lower) <= 2
-        };
-        let standard =
-            catalogue::description().points.iter().filter(|_| lower.starts_with("ws")).map(|point| point.name.clone());
-        // Short PackTags such as Starved are left out: `starved` is a fair name for a signal.
-        let mut known = PackTag::ALL.iter().map(PackTag::to_string).filter(|known| known.len() > 8).chain(standard);
-        if let Some(meant) = known.find(near) {
-            return Err(format!(
-                "{name:?} looks like {meant} misspelt; if it is a signal of its own, give it a `number`"
-            ));
-        }
+    /// `None` once all are taken.
+    fn free_number(&mut self) -> Option<TagNumber> {
         let mut untried = FREE_NUMBERS.into_iter().flatten().map(TagNumber).enumerate().skip(self.numbers_tried);
         let free = untried.find(|(_, number)| self.index.number(*number).is_none());
-        let (tried, number) = free.ok_or_else(|| format!("{name} needs a `number`: no more are free"))?;
-        self.numbers_tried = tried;
-        Ok(number)
+        self.numbers_tried = free.map_or(usize::MAX, |(tried, _)| tried);
+        free.map(|(_, number)| number)
     }
 
     /// Adds the entries of `[machine.tags]` that define a further data point. With `replace`, one takes the
@@ -169,11 +163,11 @@ impl Points {
             let problem = |message| Problem::at(&["tags", name], message);
             let data_type = settings.r#type.ok_or_else(|| problem(format!("the new tag {name} needs a `type`")))?;
             if let Some(tag) = self.index.number(number).filter(|_| replace) {
-                let mut description = Description::clone(&self.description);
+                let mut description = MachineDescription::clone(&self.description);
                 description.points.remove(tag);
                 *self = Self::new(Arc::new(description));
             }
-            self.add(DataPoint::new(number, name, data_type, Access::R)).map_err(problem)?;
+            self.add(Signal::new(Some(number), name, data_type, Access::R)).map_err(problem)?;
         }
         Ok(())
     }
@@ -189,11 +183,13 @@ impl Points {
             let problem = |message: &str| Err(Problem::at(&["tags", name], format!("{name}: {message}")));
             let tag = self.find(name, &["tags", name])?;
             let mut point = self.all()[tag].clone();
-            let min = settings.min.unwrap_or(f64::MIN);
-            let max = settings.max.unwrap_or(f64::MAX);
-            if settings.number.is_some_and(|number| number != point.number.0) {
-                return problem(&format!("its number is {}, which only the description can change", point.number));
-            } else if min > max || min.is_nan() || max.is_nan() {
+            let min = settings.min.unwrap_or(f64::MIN.into());
+            let max = settings.max.unwrap_or(f64::MAX.into());
+            if let Some((stated, own)) = settings.number.zip(point.number)
+                && stated != own.0
+            {
+                return problem(&format!("its number is {own}, which only the description can change"));
+            } else if min.partial_cmp(&max).is_none_or(Ordering::is_gt) {
                 return problem("`min` is above `max`");
             } else if settings.counter_bits.is_some_and(|bits| bits != 16 && bits != 32) {
                 return problem("`counter_bits` is 16 or 32");
@@ -216,4 +212,20 @@ impl Points {
         }
         Ok(by_tag)
     }
+}
+
+/// Refuses a name for a new signal that looks like a mistake.
+fn check_spelling(name: &str) -> Result<(), String> {
+    let lower = name.to_lowercase();
+    let near = |known: &String| {
+        known.len().abs_diff(name.len()) <= 2 && strsim::damerau_levenshtein(&known.to_lowercase(), &lower) <= 2
+    };
+    let standard =
+        catalogue::description().points.iter().filter(|_| lower.starts_with("ws")).map(|point| point.name.clone());
+    // Short PackTags such as Starved are left out: `starved` is a fair name for a signal.
+    let mut known = PackTag::ALL.iter().map(PackTag::to_string).filter(|known| known.len() > 8).chain(standard);
+    if let Some(meant) = known.find(near) {
+        return Err(format!("{name:?} looks like {meant} misspelt; if it is a signal of its own, give it a `number`"));
+    }
+    Ok(())
 }

@@ -4,6 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use packgate_engine::Given;
+use packgate_protocols::{Number, SignalType};
 use serde::Deserialize;
 
 /// The default of `max_connections`.
@@ -105,16 +106,28 @@ impl TryFrom<String> for Network {
 /// A number or a text, where a key takes either.
 #[derive(Debug, Clone, PartialEq, Deserialize)]
 #[serde(untagged, expecting = "expected a number or a string")]
-pub enum NumberOrText {
+pub(crate) enum NumberOrText {
     Number(f64),
     Text(String),
 }
 
-impl From<NumberOrText> for Given {
-    fn from(value: NumberOrText) -> Self {
-        match value {
-            NumberOrText::Number(number) => Self::Number(number),
-            NumberOrText::Text(text) => Self::Text(text),
+/// What a recipe or a request wants written to a tag.
+#[derive(Debug, Clone, PartialEq, Deserialize)]
+#[serde(untagged, expecting = "expected a number or a string, or true or false")]
+pub(crate) enum ValueToWrite {
+    Number(Number),
+    Boolean(bool),
+    Text(String),
+}
+
+impl ValueToWrite {
+    /// A 64-bit integer may come as a string of digits, since not every writer of JSON or TOML can hold it.
+    pub(crate) fn for_type(self, data_type: SignalType) -> Given {
+        match self {
+            Self::Number(number) => Given::Number(number),
+            Self::Boolean(flag) => Given::Boolean(flag),
+            Self::Text(digits) if data_type.is_64_bit() && !data_type.is_float() => Given::Typed(digits),
+            Self::Text(text) => Given::Text(text),
         }
     }
 }

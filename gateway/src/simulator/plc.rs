@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use packgate_protocols::description::{DataPoint, Description};
 use packgate_protocols::packml::{Command, UnitMode};
 use packgate_protocols::ws::Status;
-use packgate_protocols::{DataType, TagNumber};
+use packgate_protocols::{DataType, SignalType, TagNumber};
 
 use super::line::{Kind, Machine, Wait};
 use super::profile;
@@ -109,7 +109,8 @@ impl Plc {
                 _ => {}
             }
         }
-        Ok(if real { (number as f32).to_bits() } else { number as i64 as u32 })
+        let sent_as = if real { SignalType::Real } else { SignalType::Unsigned32 };
+        Ok(sent_as.cast_to_bits(number))
     }
 
     /// What the machine's program puts into the data point of this name; `None` if it only holds what was written.

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail, ensure};
 use packgate_engine::no_such;
-use packgate_protocols::{DataType, Value, text};
+use packgate_protocols::{DataType, SignalType, Value, text};
 use serde::{Deserialize, Deserializer};
 
 use super::line::{EMERGENCY_STOP, Kind};
@@ -200,7 +200,7 @@ impl Entry {
 fn bits(data_type: DataType, number: f64) -> anyhow::Result<u32> {
     // A NaN or an infinity is just what some scenarios want under a Real tag.
     if data_type == DataType::Real {
-        return Ok((number as f32).to_bits());
+        return Ok(SignalType::Real.cast_to_bits(number));
     }
     Value::from_number(data_type, number)?.bits().context("a string takes no number")
 }

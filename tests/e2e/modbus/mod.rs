@@ -8,6 +8,7 @@ mod screen;
 mod server;
 mod source;
 mod source_writes;
+mod types;
 
 use self::client::Client;
 use crate::support::{Gateway, Machine};

@@ -2,14 +2,12 @@
 
 use std::time::Instant;
 
-use packgate_protocols::Value;
-
 use super::pulses::{Doubt, PulsedTag, TagState};
 use super::queue::Entry;
 use super::{Demand, Gate, InFlight, Permission, Priority, Step};
 use crate::safeguard::Safeguard;
 use crate::tracker::Tracker;
-use crate::{Now, Place, Route, Target, Urgency};
+use crate::{Now, Place, Route, Target, Urgency, Value};
 
 /// An entry is named by its number, and a pulsed tag by its position.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -222,7 +220,7 @@ impl Gate {
         let neighbours = own_bits.filter(|(other, _)| place.rewrites(other) && Safeguard::KeepOwnBits.applies());
         for (place, value) in neighbours.chain([(place, value)]) {
             let mask = place.mask().unwrap_or(0);
-            word = if value.number() == Some(0.0) { word & !mask } else { word | mask };
+            word = if value.number() == Some(0.into()) { word & !mask } else { word | mask };
         }
         Step::WriteWord(target, word)
     }

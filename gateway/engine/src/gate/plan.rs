@@ -4,12 +4,12 @@ use std::time::SystemTime;
 
 use packgate_mappings::Speed;
 use packgate_protocols::packml::{Command, PackTag, ResetScope, StateSet, UnitMode};
-use packgate_protocols::{DataType, Value};
+use packgate_protocols::{Number, SignalType};
 
 use super::progress::Goal;
 use crate::{
     Action, BatchTags, Given, Method, ModeRoute, Order, OrderRequest, OrderRoute, Outcome, Route, Snapshot, Spec,
-    SpeedRoute, Target, Urgency, Verdict, Write, no_such,
+    SpeedRoute, Target, Urgency, Value, Verdict, Write, no_such,
 };
 
 pub(super) enum Plan {
@@ -124,18 +124,18 @@ fn speed_route(spec: &Spec, snapshot: &Snapshot, speed: f64) -> Result<Route, Ve
     let tag = if let SpeedRoute::Tag(bound) = route { Some(*bound) } else { spec.mapping.roles.set_speed };
     let speed = match tag {
         Some(Speed { unit, .. }) => {
-            let items = if unit.packs { spec.mapping.roles.items_per_count(&snapshot.tags) } else { Ok(1.0) };
+            let items = if unit.packs { spec.mapping.roles.items_per_count_in(&snapshot.tags) } else { Ok(1.0) };
             let items =
                 items.map_err(|_| Verdict::new(Outcome::WrongState, "it is unknown how many items a pack holds"))?;
             unit.from_items_a_minute(speed, items)
         }
         None => speed,
     };
-    let limited = || tag.map_or(Ok(()), |set| within_limits(spec, set.tag, speed)).map_err(out_of_range);
+    let limited = || tag.map_or(Ok(()), |set| within_limits(spec, set.tag, speed.into())).map_err(out_of_range);
     Ok(match route {
         SpeedRoute::Tag(bound) => {
-            let value = if spec.point(bound.tag).data_type == DataType::Real { speed } else { speed.round() };
-            Route::Writes(vec![setting(spec, bound.tag, &Given::Number(value))?])
+            let value = if spec.point(bound.tag).data_type.is_float() { speed } else { speed.round() };
+            Route::Writes(vec![setting(spec, bound.tag, &Given::Number(value.into()))?])
         }
         SpeedRoute::PackTag => {
             limited()?;
@@ -187,12 +187,18 @@ fn order(spec: &Spec, route: &OrderRoute, request: &OrderRequest, time: SystemTi
             request.id.trim().to_owned()
         }
         BatchTags::Number { low, high } => {
-            let largest = if high.is_some() { u64::MAX } else { u32::MAX.into() };
+            let is_64_bit = |tag| spec.point(tag).data_type.is_64_bit();
+            let largest = if high.is_some() || is_64_bit(low) { u64::MAX } else { u32::MAX.into() };
             let id = request.id.trim().parse().ok().filter(|id| (1..=largest).contains(id));
             let id =
                 id.ok_or_else(|| out_of_range(format!("this machine's order ids are numbers from 1 to {largest}")))?;
-            for (tag, half) in high.map(|high| (high, id >> 32)).into_iter().chain([(low, id)]) {
-                writes.push(setting(spec, tag, &Given::Bits(half as u32))?);
+            let parts = match high {
+                Some(high) => vec![(high, id >> 32), (low, id & u64::from(u32::MAX))],
+                None => vec![(low, id)],
+            };
+            for (tag, part) in parts {
+                let given = if is_64_bit(tag) { Given::Number(part.into()) } else { Given::Bits(part as u32) };
+                writes.push(setting(spec, tag, &given)?);
             }
             id.to_string()
         }
@@ -212,39 +218,53 @@ fn setting(spec: &Spec, tag: usize, given: &Given) -> Result<Write, Verdict> {
 pub fn checked_value(spec: &Spec, tag: usize, given: &Given) -> Result<Value, String> {
     let point = spec.point(tag);
     let name = &point.name;
-    let data_type = point.data_type;
-    let value = match given {
-        Given::Number(number) => Value::from_number(data_type, *number).map_err(|error| error.to_string()),
-        Given::Typed(text) => Value::parse(data_type, text).map_err(|error| error.to_string()),
-        Given::Text(text) if data_type == DataType::String16 => Ok(Value::text(text)),
-        Given::Text(_) => Err(format!("it takes a {data_type}, not a string")),
-        Given::Bits(bits) => Value::from_bits(data_type, *bits).ok_or_else(|| "it takes a string".to_owned()),
-    };
-    let value = value.map_err(|reason| format!("{name}: {reason}"))?;
-    match &value {
-        // Such a Real is nearly always an integer, or a value with its words swapped.
-        Value::Real(real) if !real.is_normal() && *real != 0.0 => {
-            return Err(format!("{name}: {real:e} is no plausible Real"));
+    let value = typed_value(point.data_type, given).map_err(|reason| format!("{name}: {reason}"))?;
+    if let Some(text) = value.as_text() {
+        let longest = spec.limits.get(&tag).and_then(|limits| limits.length).map_or(Value::MAX_TEXT_UNITS, usize::from);
+        if text.encode_utf16().count() > longest {
+            return Err(format!("{name}: the text is longer than the limit of {longest} UTF-16 units"));
         }
-        Value::Text(text) => {
-            let longest =
-                spec.limits.get(&tag).and_then(|limits| limits.length).map_or(Value::MAX_TEXT_UNITS, usize::from);
-            if text.encode_utf16().count() > longest {
-                return Err(format!("{name}: the text is longer than the limit of {longest} UTF-16 units"));
-            }
-        }
-        _ => {}
     }
     let value = spec.addressing.fit(Target::Point(tag), value).map_err(|reason| format!("{name}: {reason}"))?;
     value.number().map_or(Ok(()), |number| within_limits(spec, tag, number))?;
     Ok(value)
 }
 
-fn within_limits(spec: &Spec, tag: usize, number: f64) -> Result<(), String> {
+fn typed_value(data_type: SignalType, given: &Given) -> Result<Value, String> {
+    let from_number = |number| Value::from_number(data_type, number).map_err(|error| error.to_string());
+    let mismatch = |what: &str| format!("it takes a {data_type}, not {what}");
+    plausible(match given {
+        Given::Number(number) => from_number(*number)?,
+        Given::Typed(text) => Value::parse(data_type, text).map_err(|error| error.to_string())?,
+        Given::Text(text) if data_type == SignalType::String16 => Value::text(text),
+        Given::Text(_) => return Err(mismatch("a string")),
+        Given::Boolean(flag) if data_type == SignalType::Boolean => Value::Boolean(*flag),
+        Given::Boolean(_) => return Err(mismatch("true or false")),
+        Given::Bits(bits) => {
+            let sent = Value::from_bits(data_type.ws_type().into(), (*bits).into()).map(plausible).transpose()?;
+            from_number(sent.and_then(|value| value.number()).ok_or("it takes a string")?)?
+        }
+        Given::Bits64(bits) => {
+            Value::from_bits(data_type, *bits).filter(|_| data_type.is_64_bit()).ok_or_else(|| mismatch("64 bits"))?
+        }
+    })
+}
+
+/// A float that is not plausible is nearly always an integer, or a value with its words swapped.
+fn plausible(value: Value) -> Result<Value, String> {
+    match value {
+        Value::Real(real) if !value.is_plausible() => Err(format!("{real:e} is no plausible Real")),
+        Value::Double(double) if !value.is_plausible() => Err(format!("{double:e} is no plausible Double")),
+        _ => Ok(value),
+    }
+}
+
+fn within_limits(spec: &Spec, tag: usize, number: Number) -> Result<(), String> {
     let point = spec.point(tag);
     let limits = spec.limits.get(&tag).copied().unwrap_or_default();
     // A Real cannot hold a limit such as 0.1 exactly, and the limit itself must pass.
-    let as_stored = |limit: f64| if point.data_type == DataType::Real { (limit as f32).into() } else { limit };
+    let as_stored =
+        |limit: Number| if point.data_type == SignalType::Real { (limit.to_f64() as f32).into() } else { limit };
     match (limits.min, limits.max) {
         (Some(min), _) if as_stored(number) < as_stored(min) => {
             Err(format!("{}: {number} is below the minimum of {min}", point.name))

@@ -3,11 +3,10 @@
 use std::time::{Duration, Instant};
 
 use packgate_mappings::Bad;
-use packgate_protocols::Value;
 
 use super::record::PulseStatus;
 use crate::safeguard::Safeguard;
-use crate::{Place, Spec, Target, Urgency, Write};
+use crate::{Place, Spec, Target, Urgency, Value, Write};
 
 /// How soon a refused take-back is tried again.
 const TAKE_BACK_RETRY: Duration = Duration::from_secs(2);

@@ -2,10 +2,8 @@
 
 use std::time::{Duration, Instant};
 
-use packgate_protocols::Value;
-
 use crate::safeguard::Safeguard;
-use crate::{Place, Urgency};
+use crate::{Place, Urgency, Value};
 
 /// Longer than any machine takes to show a write.
 const MEMORY: Duration = Duration::from_secs(2);

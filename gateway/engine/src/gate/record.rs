@@ -5,13 +5,13 @@
 
 use std::time::{Duration, Instant};
 
-use packgate_protocols::Value;
+use packgate_protocols::Number;
 use packgate_protocols::packml::PackTag;
 use serde::{Deserialize, Serialize};
 
 use super::pulses::{Doubt, PulsedTag, Pulses, Shape, TagState};
 use crate::safeguard::Safeguard;
-use crate::{Place, Spec, Target, Urgency};
+use crate::{Place, Spec, Target, Urgency, Value};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -30,7 +30,7 @@ pub struct PulseRecord {
     /// The key of its place in the machine.
     pub place: String,
     /// The value of each pulse there, and the value that ends it.
-    pub pulses: Vec<(f64, f64)>,
+    pub pulses: Vec<(Number, Number)>,
     pub status: PulseStatus,
 }
 
@@ -145,5 +145,5 @@ fn rest_may_start(spec: &Spec, tag: &PulsedTag) -> bool {
         let mut commands = spec.control.command_writes();
         commands.any(|(urgency, write)| !urgency.is_urgent() && write.target == tag.target && write.value == *rest)
     };
-    tag.shapes.iter().any(|shape| shape.value.number() == Some(0.0) || is_command(&shape.rest))
+    tag.shapes.iter().any(|shape| shape.value.number() == Some(0.into()) || is_command(&shape.rest))
 }

@@ -3,14 +3,13 @@
 use std::time::{Duration, Instant};
 
 use packgate_mappings::Bad;
-use packgate_protocols::Value;
 
 use super::choose::Task;
 use super::queue::ReadBack;
 use super::recent::Purpose;
 use super::{Gate, InFlight, Reply, WriteFailure, announce};
 use crate::tracker::Tracker;
-use crate::{Finding, Now, Outcome, Target, Verdict};
+use crate::{Finding, Now, Outcome, Target, Value, Verdict};
 
 /// A PLC may show a written value only after its next scan, so it is read back again and again for this long, or for
 /// two scans if that is longer.

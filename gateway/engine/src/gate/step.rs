@@ -3,9 +3,8 @@
 use std::time::Instant;
 
 use packgate_mappings::Bad;
-use packgate_protocols::Value;
 
-use crate::{Action, AttemptId, Method, Target, Verdict};
+use crate::{Action, AttemptId, Method, Target, Value, Verdict};
 
 pub struct Request {
     pub id: AttemptId,

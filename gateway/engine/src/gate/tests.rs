@@ -3,14 +3,13 @@
 use std::time::Duration;
 
 use packgate_mappings::Bad;
-use packgate_protocols::DataType::Unsigned32;
-use packgate_protocols::Value;
+use packgate_protocols::SignalType::Unsigned32;
 use packgate_protocols::packml::{Command, State};
 
 use crate::testing::{self, OPERATING, Rig, STATE, STOPPED};
 use crate::{
     Action, Binding, Given, Outcome, Pulse, PulseRecord, PulseStatus, Reply, Route, Spec, Step, Target, Unrecorded,
-    Write, WriteFailure,
+    Value, Write, WriteFailure,
 };
 
 const GO: usize = 1;
@@ -39,7 +38,7 @@ fn pulsed() -> Spec {
 }
 
 fn record(tag: &str, status: PulseStatus) -> PulseRecord {
-    PulseRecord { place: format!("{tag}, bits 0 to 15"), pulses: vec![(1.0, 0.0)], status }
+    PulseRecord { place: format!("{tag}, bits 0 to 15"), pulses: vec![(1.into(), 0.into())], status }
 }
 
 fn write(tag: usize, value: u32) -> Action {

@@ -3,11 +3,11 @@
 use std::fmt;
 use std::time::SystemTime;
 
-use packgate_protocols::Value;
+use packgate_protocols::Number;
 use packgate_protocols::packml::{Command, ResetScope};
 use serde::{Deserialize, Serialize};
 
-use super::Spec;
+use super::{Spec, Value};
 
 #[derive(Debug, Clone, PartialEq)]
 pub enum Action {
@@ -38,8 +38,13 @@ impl Action {
                 let value = match value {
                     Given::Number(number) => number.to_string(),
                     Given::Text(text) | Given::Typed(text) => format!("{text:?}"),
+                    Given::Boolean(flag) => flag.to_string(),
                     Given::Bits(bits) => {
-                        Value::from_bits(point.data_type, *bits).unwrap_or(Value::Unsigned(*bits)).to_string()
+                        let value = Value::from_bits(point.data_type.ws_type().into(), (*bits).into());
+                        value.unwrap_or(Value::Unsigned(*bits)).to_string()
+                    }
+                    Given::Bits64(bits) => {
+                        Value::from_bits(point.data_type, *bits).unwrap_or(Value::Unsigned64(*bits)).to_string()
                     }
                 };
                 format!("write {} = {value}", point.name)
@@ -62,11 +67,15 @@ impl Action {
 #[derive(Debug, Clone, PartialEq)]
 pub enum Given {
     /// Fits any numeric type that can hold it.
-    Number(f64),
+    Number(Number),
+    /// Fits only a Boolean.
+    Boolean(bool),
     /// Fits only a string.
     Text(String),
-    /// The 32 bits of a frame or of two registers, taken as the tag's own numeric type.
+    /// The 32 bits of a frame or of two registers, taken as the WS type that stands for the tag's numeric type.
     Bits(u32),
+    /// The 64 bits of four registers, taken as the tag's own 64-bit type.
+    Bits64(u64),
     /// What a person typed, read as the tag's type.
     Typed(String),
 }

@@ -1,6 +1,7 @@
 //! What a machine is, what is known of it, and what can be asked of it.
 
 mod action;
+mod description;
 mod events;
 mod extensions;
 mod memory;
@@ -9,12 +10,14 @@ mod rights;
 mod snapshot;
 mod spec;
 mod stats;
+mod tags;
 mod target;
 mod time;
 
 pub use packgate_mappings::Activity;
 
 pub use self::action::{Action, AttemptId, Caller, Given, OrderRequest, Outcome, Record, Verdict};
+pub use self::description::MachineDescription;
 pub use self::events::{Event, EventKind, Severity};
 pub use self::extensions::Extensions;
 pub use self::memory::Memory;
@@ -24,5 +27,9 @@ pub use self::rights::{Binding, ModeRoute, OrderRoute, Pulse, Recipe, Rights, Ro
 pub use self::snapshot::{Snapshot, Times};
 pub use self::spec::{Endpoint, Limits, Protocol, Spec, TagIndex, Timing};
 pub use self::stats::{Failure, Finding, Latency, LinkStats};
+pub use self::tags::Tags;
 pub use self::target::{Addressing, Method, Place, Target};
 pub use self::time::Now;
+
+/// The value of a tag or PackTag, of any type. `packgate_protocols::Value` has only the WS types.
+pub type Value = packgate_protocols::SignalValue;

@@ -2,8 +2,10 @@
 
 use std::time::SystemTime;
 
-use packgate_mappings::{Bad, Counts, Sample};
+use packgate_mappings::{Counts, SignalSample};
 use serde::{Deserialize, Serialize};
+
+use super::Tags;
 
 /// The tags that hold a batch id.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -23,21 +25,33 @@ impl BatchTags {
     }
 
     /// The batch id (none for 0 or no text), with the times when its first and last part were read.
-    fn read(self, tags: &[Sample]) -> Option<(Option<String>, SystemTime, SystemTime)> {
+    fn read(self, tags: &Tags) -> Option<(Option<String>, SystemTime, SystemTime)> {
         let id = match self {
             Self::Text(tag) => tags[tag].value.as_ref().ok()?.as_text()?.trim().to_owned(),
             Self::Number { low, high } => {
-                let half = |tag: usize| tags[tag].integer().value.map(|half| u64::from(half as u32));
-                let high = match high.map(half) {
-                    None | Some(Err(Bad::Absent)) => 0,
-                    Some(high) => high.ok()?,
+                let id = match high.map(|high| &tags[high]).filter(|high| !high.is_absent()) {
+                    Some(high) => half(high)? << 32 | half(&tags[low])?,
+                    None => id_part(&tags[low])?,
                 };
-                Some(high << 32 | half(low).ok()?).filter(|id| *id != 0).map(|id| id.to_string()).unwrap_or_default()
+                if id == 0 { String::new() } else { id.to_string() }
             }
         };
         let times = || self.tags().filter(|tag| !tags[*tag].is_absent()).map(|tag| tags[tag].time);
         Some((Some(id).filter(|id| !id.is_empty()), times().min()?, times().max()?))
     }
+}
+
+/// What one tag holds of a numeric id: a 32-bit tag its bits whatever their sign, and a 64-bit tag its number.
+fn id_part(sample: &SignalSample) -> Option<u64> {
+    let value = sample.value.as_ref().ok()?;
+    if value.data_type().is_64_bit() {
+        return value.number()?.to_integer();
+    }
+    sample.to_i64().good().map(|bits| u64::from(bits as u32))
+}
+
+fn half(sample: &SignalSample) -> Option<u64> {
+    id_part(sample).filter(|half| *half <= u32::MAX.into())
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -148,7 +162,7 @@ impl Orders {
     pub(crate) fn change(
         &self,
         batch: BatchTags,
-        tags: &[Sample],
+        tags: &Tags,
         totals: Counts,
         candidate: &mut Option<Candidate>,
     ) -> Option<Candidate> {
@@ -193,9 +207,10 @@ impl Orders {
 mod tests {
     use std::time::Duration;
 
-    use packgate_protocols::Value;
+    use packgate_mappings::Sample;
 
     use super::*;
+    use crate::Value;
 
     #[test]
     fn an_id_torn_between_its_halves_starts_no_order_and_counts_go_to_the_right_one() {
@@ -204,8 +219,9 @@ mod tests {
         let mut changes = Vec::new();
         for (second, halves) in (0..).zip([[7, 0], [7, 0], [7, 1], [8, 1], [8, 1]]) {
             let tags = halves.map(|half| {
-                Sample::read(Ok(Value::Unsigned(half)), SystemTime::UNIX_EPOCH + Duration::from_secs(second))
+                Sample::received(Ok(Value::Unsigned(half)), SystemTime::UNIX_EPOCH + Duration::from_secs(second))
             });
+            let tags = Tags::from(tags.to_vec());
             let totals = Counts { processed: Some(10.0 * second as f64), ..Counts::default() };
             if let Some(change) =
                 orders.change(BatchTags::Number { low: 0, high: Some(1) }, &tags, totals, &mut candidate)
@@ -218,5 +234,18 @@ mod tests {
         assert_eq!(changes, expected.map(|(id, status)| (id.to_owned(), status)));
         assert_eq!(orders.previous.unwrap().counts.processed, Some(30.0));
         assert_eq!(orders.active.unwrap().counts.processed, Some(10.0));
+    }
+
+    #[test]
+    fn a_64_bit_tag_holds_a_whole_id_but_no_oversized_half() {
+        let id = |batch: BatchTags, values: [Value; 2]| {
+            let samples = values.map(|value| Sample::received(Ok(value), SystemTime::UNIX_EPOCH));
+            batch.read(&samples.to_vec().into()).and_then(|(id, ..)| id)
+        };
+        let large = [Value::Unsigned64(u64::MAX), Value::Unsigned64(1)];
+        let one_tag = BatchTags::Number { low: 0, high: None };
+        assert_eq!(id(one_tag, large.clone()).as_deref(), Some("18446744073709551615"));
+        assert_eq!(id(BatchTags::Number { low: 0, high: Some(1) }, large), None);
+        assert_eq!(id(one_tag, [Value::Signed64(-1), Value::Unsigned(0)]), None);
     }
 }

@@ -4,10 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use packgate_mappings::Speed;
-use packgate_protocols::Value;
 use packgate_protocols::packml::{Command, PackTag, StateSet, UnitMode};
 
-use super::{BatchTags, Method, Target};
+use super::{BatchTags, Method, Target, Value};
 
 /// By default, nothing.
 #[derive(Debug, Default, PartialEq)]

@@ -8,7 +8,7 @@ use packgate_mappings::{Activity, Sample, Status, Totals, WsState};
 use packgate_protocols::packml::{AlarmManager, State, TimeManager, UnitMode};
 use serde::{Deserialize, Serialize};
 
-use super::Orders;
+use super::{Orders, Tags};
 
 #[derive(Debug, Clone)]
 pub struct Snapshot {
@@ -25,7 +25,7 @@ pub struct Snapshot {
     /// When good data last came; `None` before first contact.
     pub data_at: Option<Instant>,
     /// One for each of the description's points, in its order.
-    pub tags: Arc<Vec<Sample>>,
+    pub tags: Tags,
     pub status: Status,
     /// Since when `status.state` has had its value or quality.
     pub state_since: SystemTime,

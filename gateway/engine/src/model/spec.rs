@@ -7,11 +7,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use packgate_mappings::{Mapping, Width};
-use packgate_protocols::description::{DataPoint, Description};
 use packgate_protocols::packml::PackTag;
-use packgate_protocols::{DataType, TagNumber};
+use packgate_protocols::{Number, Signal, SignalType, TagNumber};
 
-use super::{Addressing, BatchTags, Extensions, Place, Rights, Target};
+use super::{Addressing, BatchTags, Extensions, MachineDescription, Place, Rights, Target};
 use crate::no_such;
 
 /// Throughout the gateway, a `tag: usize` is an index into `description.points`.
@@ -23,7 +22,7 @@ pub struct Spec {
     pub timing: Timing,
     pub description_file: Option<PathBuf>,
     /// With corrections, bound signals and derived data points. Machines with equal ones share it.
-    pub description: Arc<Description>,
+    pub description: Arc<MachineDescription>,
     pub index: Arc<TagIndex>,
     /// Whether only the machine can tell which of the data points it has; the others turn out absent.
     pub discovers: bool,
@@ -48,7 +47,7 @@ pub struct Spec {
 }
 
 impl Spec {
-    pub fn point(&self, tag: usize) -> &DataPoint {
+    pub fn point(&self, tag: usize) -> &Signal {
         &self.description.points[tag]
     }
 
@@ -70,11 +69,11 @@ impl Spec {
         }
     }
 
-    pub fn type_of(&self, target: Target) -> DataType {
+    pub fn type_of(&self, target: Target) -> SignalType {
         match target {
             Target::Point(tag) => self.point(tag).data_type,
-            Target::Pack(PackTag::CommandMachSpeed) => DataType::Real,
-            Target::Pack(_) => DataType::Signed32,
+            Target::Pack(PackTag::CommandMachSpeed) => SignalType::Real,
+            Target::Pack(_) => SignalType::Signed32,
         }
     }
 
@@ -92,8 +91,8 @@ impl Spec {
 /// What may be written to a tag.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub struct Limits {
-    pub min: Option<f64>,
-    pub max: Option<f64>,
+    pub min: Option<Number>,
+    pub max: Option<Number>,
     /// The most UTF-16 units of a string.
     pub length: Option<u16>,
 }
@@ -123,9 +122,9 @@ impl TagIndex {
         self.numbers.get(&number).copied()
     }
 
-    pub fn insert(&mut self, point: &DataPoint, tag: usize) {
+    pub fn insert(&mut self, point: &Signal, tag: usize) {
         self.names.insert(point.name.as_str().into(), tag);
-        self.numbers.insert(point.number, tag);
+        self.numbers.extend(point.number.map(|number| (number, tag)));
     }
 }
 

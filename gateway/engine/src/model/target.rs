@@ -2,10 +2,9 @@
 
 use std::ops::Range;
 
-use packgate_protocols::Value;
 use packgate_protocols::packml::{Command, PackTag, UnitMode};
 
-use super::Spec;
+use super::{Spec, Value};
 
 /// Something that a source reads or writes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]

@@ -8,12 +8,12 @@ mod tests;
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
-use packgate_mappings::{Bad, Reported, Sample, Totals};
+use packgate_mappings::{Bad, Reported, Sample, SignalSample, Totals};
 
 use self::readings::Reading;
 pub use self::readings::{Pace, Readings};
 use crate::safeguard::Safeguard;
-use crate::{Activity, Candidate, Effect, EventKind, Finding, LinkStats, Memory, Now, Snapshot, Spec, Target};
+use crate::{Activity, Candidate, Effect, EventKind, Finding, LinkStats, Memory, Now, Snapshot, Spec, Tags, Target};
 
 /// More than this, and the first ones need mending before the rest are of any use.
 const MAX_FINDINGS: usize = 100;
@@ -28,7 +28,8 @@ pub(crate) struct Tracker {
     /// Whether `next` differs from the last published snapshot.
     unpublished: bool,
     pub effects: Vec<Effect>,
-    reported: Reported,
+    /// The samples of [`Reported::TAGS`].
+    reported: [SignalSample; 4],
     /// When each tag, and after them each reported PackTag, was last read.
     read_at: Vec<Instant>,
     /// When a source that is told only of changes last vouched for all its values.
@@ -46,8 +47,8 @@ pub(crate) struct Tracker {
 impl Tracker {
     pub(crate) fn new(spec: Arc<Spec>, memory: Memory, now: Now) -> Self {
         let time = now.wall;
-        let mut tags = vec![Sample::ABSENT; spec.description.points.len()];
-        let mut reported = Reported::default();
+        let mut tags = Tags::from(vec![Sample::ABSENT; spec.description.points.len()]);
+        let mut reported = [Sample::ABSENT; 4];
         for &target in &spec.reads {
             if let Some((sample, _)) = slot(target, &mut tags, &mut reported) {
                 *sample = Sample { value: Err(Bad::Waiting), time };
@@ -60,9 +61,9 @@ impl Tracker {
             since: time,
             why_down: None,
             data_at: None,
-            status: spec.mapping.translate(&reported, &mut tags, time),
+            status: spec.mapping.translate_signals(&reported, &mut tags, time),
             state_since: time,
-            tags: Arc::new(tags),
+            tags,
             totals: Arc::new(Totals::new(spec.counters.iter().copied())),
             times: Default::default(),
             alarms: Arc::default(),
@@ -111,13 +112,13 @@ impl Tracker {
         self.pace = readings.pace;
         self.take_stats(readings.stats);
         self.book_times(now);
-        let tags = Arc::make_mut(&mut self.next.tags);
+        let tags = &mut self.next.tags;
         let mut changed = false;
         let mut answered = false;
         let mut counted = Vec::new();
         for Reading { target, value, at } in readings.values.drain(..) {
             let Some((sample, place)) = slot(target, tags, &mut self.reported) else { continue };
-            let new = Sample::read(value, time);
+            let new = Sample::received(value, time);
             changed |= new.value != sample.value;
             answered |= has_data(&new);
             *sample = new;
@@ -144,8 +145,7 @@ impl Tracker {
                 self.next.online = true;
                 self.next.since = time;
                 self.next.why_down = None;
-                let unread =
-                    tags.iter_mut().chain(&mut self.reported.0).filter(|sample| sample.value == Err(Bad::Down));
+                let unread = tags.iter_mut().chain(&mut self.reported).filter(|sample| sample.value == Err(Bad::Down));
                 unread.for_each(|sample| *sample = Sample { value: Err(Bad::Waiting), time });
                 self.emit(time, EventKind::Online);
             }
@@ -202,9 +202,8 @@ impl Tracker {
         for &target in targets {
             let count = self.next.tags.len();
             let Some(place) = place(target, count).filter(|place| self.read_at[*place] < read_before) else { continue };
-            if has_data(self.next.tags.get(place).unwrap_or_else(|| &self.reported.0[place - count]))
-                && let Some((sample, _)) =
-                    slot(target, Arc::make_mut(&mut self.next.tags).as_mut_slice(), &mut self.reported)
+            if has_data(if place < count { &self.next.tags[place] } else { &self.reported[place - count] })
+                && let Some((sample, _)) = slot(target, &mut self.next.tags, &mut self.reported)
             {
                 *sample = Sample { value: Err(Bad::Stale), time };
                 self.next.changes += 1;
@@ -214,7 +213,7 @@ impl Tracker {
 
     /// Marks the machine as down.
     pub(crate) fn lose(&mut self, reason: &str, time: SystemTime) {
-        let samples = Arc::make_mut(&mut self.next.tags).iter_mut().chain(&mut self.reported.0);
+        let samples = self.next.tags.iter_mut().chain(&mut self.reported);
         for sample in samples.filter(|sample| !matches!(sample.value, Err(Bad::Absent | Bad::Down))) {
             *sample = Sample { value: Err(Bad::Down), time };
         }
@@ -238,8 +237,7 @@ impl Tracker {
 
     fn translate(&mut self, time: SystemTime) {
         let before = self.next.status;
-        self.next.status =
-            self.spec.mapping.translate(&self.reported, Arc::make_mut(&mut self.next.tags).as_mut_slice(), time);
+        self.next.status = self.spec.mapping.translate_signals(&self.reported, &mut self.next.tags, time);
         if !self.next.online {
             self.withhold_configured(Bad::Down, time);
         }
@@ -266,7 +264,7 @@ impl Tracker {
 
     fn report_unknown_state(&mut self) {
         let status = self.next.status;
-        let finding = if self.reported.0[0].is_absent() {
+        let finding = if self.reported[0].is_absent() {
             let value = status.ws_state_code.good().unwrap_or_default();
             let unknown = status.unknown_state;
             let tag = self.spec.mapping.roles.state.map(|tag| self.spec.point(tag).name.as_str());
@@ -311,7 +309,7 @@ impl Tracker {
 }
 
 /// Whether the machine gave a value, even one that cannot be used.
-fn has_data(sample: &Sample) -> bool {
+fn has_data(sample: &SignalSample) -> bool {
     matches!(sample.value, Ok(_) | Err(Bad::Implausible(_)))
 }
 
@@ -323,8 +321,12 @@ fn place(target: Target, tags: usize) -> Option<usize> {
     }
 }
 
-fn slot<'a>(target: Target, tags: &'a mut [Sample], reported: &'a mut Reported) -> Option<(&'a mut Sample, usize)> {
+fn slot<'a>(
+    target: Target,
+    tags: &'a mut Tags,
+    reported: &'a mut [SignalSample; 4],
+) -> Option<(&'a mut SignalSample, usize)> {
     let count = tags.len();
     let place = place(target, tags.len())?;
-    Some((if place < count { &mut tags[place] } else { &mut reported.0[place - count] }, place))
+    Some((if place < count { &mut tags[place] } else { &mut reported[place - count] }, place))
 }

@@ -21,7 +21,7 @@ impl Tracker {
         let before = self.next.totals.production;
         let design_speed = self.next.status.design_speed.good();
         for &tag in counted {
-            let step = Arc::make_mut(&mut self.next.totals).observe(
+            let step = Arc::make_mut(&mut self.next.totals).observe_in(
                 tag,
                 &self.next.tags,
                 &self.spec.mapping.roles,
@@ -29,7 +29,7 @@ impl Tracker {
             );
             let Some(step) = step.filter(|step| *step != Step::Normal) else { continue };
             let name = &self.spec.point(tag).name;
-            let value = self.next.tags[tag].number().good().unwrap_or_default();
+            let value = self.next.tags[tag].to_number().good().unwrap_or(0.into());
             self.effects.push(Effect::CounterStep { tag, value, step });
             if step == Step::Implausible {
                 self.stats.counter_jumps += 1;

@@ -3,9 +3,8 @@
 use std::time::{Duration, Instant};
 
 use packgate_mappings::Bad;
-use packgate_protocols::Value;
 
-use crate::{Failure, LinkStats, Target, Timing};
+use crate::{Failure, LinkStats, Target, Timing, Value};
 
 /// How long the source really takes to come round to each value.
 #[derive(Debug, Clone, Copy)]

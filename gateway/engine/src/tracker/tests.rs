@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use packgate_mappings::{Bad, Production, Width};
-use packgate_protocols::DataType::Unsigned32;
+use packgate_protocols::SignalType::Unsigned32;
 use packgate_protocols::packml::State;
 
 use crate::testing::{self, OPERATING, Rig, STATE, STOPPED};

@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use packgate_engine::{
-    Binding, Given, Method, ModeRoute, Pulse, Rights, Route, Spec, SpeedRoute, Target, Write, checked_value,
+    Binding, Given, Method, ModeRoute, Pulse, Rights, Route, Spec, SpeedRoute, Target, Value, Write, checked_value,
 };
 use packgate_mappings::{Speed, SpeedUnit};
 use packgate_protocols::packml::{Command, ModeManager, PackTag, State, StateSet};
-use packgate_protocols::{DataType, Value};
+use packgate_protocols::{Number, SignalType};
 
 use super::file::{CommandSection, CommandsSection, MachineSection};
 use super::mapping::by_unit_mode;
@@ -147,7 +147,7 @@ fn route(bound: &CommandSection, points: &Points, spec: &Spec) -> Result<Route, 
     let value = number_for(spec, tag, bound.value, &["value"])?;
     let pulse = match (bound.pulse, bound.latch, bound.rest) {
         (Some(Interval(length)), false, rest) => {
-            let rest = number_for(spec, tag, rest.unwrap_or(0.0), &["rest"])?;
+            let rest = number_for(spec, tag, rest.unwrap_or(0.into()), &["rest"])?;
             if rest == value {
                 return Err(Problem::at(&["value"], "`value` equals `rest`, so the pulse would never end"));
             } else if length > LONGEST_PULSE {
@@ -165,7 +165,7 @@ fn route(bound: &CommandSection, points: &Points, spec: &Spec) -> Result<Route, 
     Ok(Route::Writes(vec![Write { target: Target::Point(tag), value, pulse, verify: false }]))
 }
 
-fn number_for(spec: &Spec, tag: usize, number: f64, path: &[&str]) -> Result<Value, Problem> {
+fn number_for(spec: &Spec, tag: usize, number: Number, path: &[&str]) -> Result<Value, Problem> {
     checked_value(spec, tag, &Given::Number(number)).map_err(|reason| Problem::at(path, reason))
 }
 
@@ -176,7 +176,7 @@ pub(super) fn writable(name: &str, path: &[&str], points: &Points, spec: &Spec) 
     let stated = !spec.discovers || points.has_stated_access(tag);
     let reason = if !point.access.writable() {
         "is read-only in the description"
-    } else if point.data_type == DataType::String16 && !stated {
+    } else if point.data_type == SignalType::String16 && !stated {
         // A server that refuses a string takes its text for commands.
         "is a string, and no description says that this machine lets it be written"
     } else if spec.place(Target::Point(tag)).is_none() {

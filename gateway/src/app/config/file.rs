@@ -5,12 +5,13 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use packgate_mappings::{Coding, Condition, Profile, Program, UnitModeMeaning, WsMode, WsState};
+use packgate_protocols::Number;
 use packgate_protocols::description::Layout;
 use packgate_protocols::packml::{Edition, State};
 use serde::Deserialize;
 
 use crate::runtime::auth::User;
-use crate::settings::{Interval, NumberOrText};
+use crate::settings::{Interval, NumberOrText, ValueToWrite};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -42,10 +43,10 @@ pub(super) struct RecipeSection {
     pub name: String,
     pub product: Option<u32>,
     #[serde(default)]
-    pub parameters: BTreeMap<String, NumberOrText>,
+    pub parameters: BTreeMap<String, ValueToWrite>,
     /// Parameters for one machine only, by its name.
     #[serde(default)]
-    pub machines: BTreeMap<String, BTreeMap<String, NumberOrText>>,
+    pub machines: BTreeMap<String, BTreeMap<String, ValueToWrite>>,
 }
 
 #[derive(Default, Deserialize)]
@@ -130,9 +131,9 @@ pub(super) struct CommandsSection {
 #[serde(deny_unknown_fields)]
 pub(super) struct CommandSection {
     pub tag: String,
-    pub value: f64,
+    pub value: Number,
     pub pulse: Option<Interval>,
-    pub rest: Option<f64>,
+    pub rest: Option<Number>,
     #[serde(default)]
     pub latch: bool,
     pub from: Option<Vec<State>>,
@@ -144,7 +145,7 @@ pub(super) struct CommandSection {
 pub(super) struct UnitModeSection {
     pub tag: String,
     /// What to write for each unit mode, by its number.
-    pub values: BTreeMap<String, f64>,
+    pub values: BTreeMap<String, Number>,
 }
 
 #[derive(Deserialize)]

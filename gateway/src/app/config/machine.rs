@@ -9,7 +9,7 @@ use packgate_engine::{Endpoint, Extensions, Limits, Spec, Target, Timing};
 use packgate_mappings::catalogue;
 use packgate_protocols::description::{self, Description, Layout};
 use packgate_protocols::packml::PackTag;
-use packgate_protocols::{Access, DataType};
+use packgate_protocols::{Access, Signal, SignalType};
 
 use super::file::{MachineSection, RecipeSection};
 use super::{control, mapping, orders};
@@ -81,7 +81,7 @@ pub(super) struct Shared<'a> {
 
 impl<'a> Shared<'a> {
     pub(super) fn new(folder: &'a Path, language: &'a str, recipes: &'a [RecipeSection]) -> Self {
-        let catalogue = Points::new(catalogue::description().clone());
+        let catalogue = Points::described(Description::clone(catalogue::description()));
         Self { folder, language, recipes, catalogue, loaded: HashMap::new(), distinct: HashMap::new() }
     }
 
@@ -96,7 +96,7 @@ impl<'a> Shared<'a> {
                 .iter()
                 .map(|warning| Problem::at(&["description"], format!("{}: {warning}", path.display()))),
         );
-        let points = self.share(Points::new(Arc::new(loaded.description)));
+        let points = self.share(Points::described(loaded.description));
         self.loaded.insert(path.to_owned(), (layout.clone(), points.clone()));
         Ok(points)
     }
@@ -121,7 +121,7 @@ pub(super) fn resolve(machine: Unresolved, shared: &mut Shared, warnings: &mut V
     let is_described = description_file.is_some() || built_in.is_some();
     let mut points = match (&description_file, built_in) {
         (Some(path), _) => shared.load(path, &section.layout, warnings)?,
-        (None, Some(description)) => Points::new(description),
+        (None, Some(description)) => Points::described(Description::clone(&description)),
         (None, None) if kind.protocol.sends_data_points => shared.catalogue.clone(),
         (None, None) => Points::default(),
     };
@@ -139,6 +139,7 @@ pub(super) fn resolve(machine: Unresolved, shared: &mut Shared, warnings: &mut V
     extensions.insert(source.clone());
     let derived = add_derived(&section, &mut points, &reads, !discovers && !kind.protocol.sends_data_points)?;
     let tags = points.correct(&tags, shared.language)?;
+    check_derived_types(&points, &derived)?;
     reads.retain(|target| match *target {
         Target::Point(tag) => {
             points.all()[tag].access.readable() && (discovers && section.rules.is_empty() || !derived.contains(&tag))
@@ -228,11 +229,23 @@ fn add_derived(
             ));
         }
         let point = points.edit(tag);
-        point.data_type = DataType::Hex32;
+        point.data_type = SignalType::Hex32;
         point.access = Access::R;
         derived.push(tag);
     }
     Ok(derived)
+}
+
+/// Translation fills in 32-bit codes, whatever `[machine.tags]` says.
+fn check_derived_types(points: &Points, derived: &[usize]) -> Result<(), Problem> {
+    for point in derived.iter().map(|tag| &points.all()[*tag]) {
+        let Signal { name, data_type, .. } = point;
+        if data_type.is_64_bit() || *data_type == SignalType::Boolean {
+            let message = format!("{name} is worked out from the PackTags or rules, so it cannot be a {data_type}");
+            return Err(Problem::at(&["tags", name], message));
+        }
+    }
+    Ok(())
 }
 
 fn endpoint(section: &MachineSection, kind: &SourceKind, points: &Points) -> Result<Endpoint, Problem> {

@@ -4,10 +4,10 @@ use std::collections::{BTreeMap, HashSet};
 
 use packgate_engine::Target;
 use packgate_mappings::{
-    Mapping, ModeTable, Production, Quantity, Roles, Rule, Speed, SpeedUnit, StateTable, Width, catalogue,
+    Condition, Mapping, ModeTable, Production, Quantity, Roles, Rule, Speed, SpeedUnit, StateTable, Width, catalogue,
 };
 use packgate_protocols::packml::{PackTag, UnitMode};
-use packgate_protocols::{Category, DataType, TagNumber};
+use packgate_protocols::{Category, Number, SignalType, TagNumber};
 
 use super::file::MachineSection;
 use crate::settings::{NumberOrText, Points, Problem, TagSettings, numeric_key};
@@ -61,8 +61,13 @@ pub(super) fn resolve(
             return Err(Problem::at(&["rules", &position.to_string()], message));
         }
         let position = position.to_string();
-        let signal = |(name, condition): (&String, &_)| {
-            Ok((points.find_numeric(name, &["rules", &position, "when"])?, *condition))
+        let signal = |(name, condition): (&String, &Condition)| {
+            let path = ["rules", &position, "when"];
+            let tag = points.find_numeric(name, &path)?;
+            if may_be_rounded(*condition, points.all()[tag].data_type) {
+                return Err(Problem::at(&path, format!("{name}: a rule compares only whole numbers below 2^53")));
+            }
+            Ok((tag, *condition))
         };
         rules.push(Rule { when: rule.when.iter().map(signal).collect::<Result<_, Problem>>()?, state: rule.state });
     }
@@ -79,6 +84,12 @@ pub(super) fn resolve(
         rules,
         emergency_stop_reasons: section.emergency_stop_reasons.clone(),
     })
+}
+
+/// A condition holds a float, which cannot tell large 64-bit integers apart.
+fn may_be_rounded(condition: Condition, data_type: SignalType) -> bool {
+    let Condition::Equals(number) = condition else { return false };
+    data_type.is_64_bit() && !data_type.is_float() && Number::from(number).to_integer::<i64>().is_none()
 }
 
 fn positive<T>(key: &str, number: f64) -> Result<Quantity<T>, Problem> {
@@ -115,7 +126,7 @@ impl Chooser<'_> {
         if let Some(chosen) = self.named(key, name)? {
             return Ok(chosen);
         }
-        let found = catalogue::locate(self.points.all(), standard);
+        let found = catalogue::locate_signal(self.points.all(), standard);
         if let (None, Some(other), Some(standard)) =
             (found, self.points.index.number(standard), catalogue::by_number(standard))
         {
@@ -175,7 +186,7 @@ impl Chooser<'_> {
         let defective = self.named("defective", section.defective.as_deref())?;
         let good = self.named("good", section.good.as_deref())?;
         let locate = |number: Option<TagNumber>| {
-            catalogue::locate(self.points.all(), number?).filter(|tag| reads.contains(&Target::Point(*tag)))
+            catalogue::locate_signal(self.points.all(), number?).filter(|tag| reads.contains(&Target::Point(*tag)))
         };
         let standard = catalogue::production_counters().iter().map(|row| Production {
             processed: locate(Some(row.processed)),
@@ -209,17 +220,19 @@ pub(super) fn counters(
     points: &Points,
     roles: &Roles,
     tags: &BTreeMap<usize, TagSettings>,
-    narrow: &[usize],
+    narrow: &[(usize, Width)],
 ) -> Vec<(usize, Width)> {
     let production: Vec<_> =
         roles.production.iter().flat_map(|it| [it.processed, it.defective, it.good]).flatten().collect();
     let counters = points.all().iter().enumerate().filter_map(|(tag, point)| {
         let (counter, bits) = tags.get(&tag).map_or((None, None), |settings| (settings.counter, settings.counter_bits));
+        let source_width = narrow.iter().find(|(narrow, _)| *narrow == tag).map(|(_, width)| *width);
         let width = match (point.data_type, bits) {
-            (DataType::String16, _) => return None,
+            (SignalType::String16, _) => return None,
             (_, Some(16)) => Width::Bits16,
-            (_, None) if narrow.contains(&tag) => Width::Bits16,
-            (DataType::Real, None) => Width::Unbounded,
+            (_, None) if source_width == Some(Width::Bits16) => Width::Bits16,
+            (data_type, None) if data_type.is_64_bit() => source_width.unwrap_or(Width::Unbounded),
+            (SignalType::Real, None) => Width::Unbounded,
             _ => Width::Bits32,
         };
         let counts = counter.unwrap_or(point.category == Category::Counters || bits.is_some());

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use packgate_engine::{BatchTags, Given, OrderRoute, Recipe, Spec, checked_value, no_such};
+use packgate_engine::{BatchTags, OrderRoute, Recipe, Spec, checked_value, no_such};
 use packgate_mappings::catalogue;
-use packgate_protocols::{DataType, TagNumber};
+use packgate_protocols::{SignalType, TagNumber};
 
 use super::control::writable;
 use super::file::{MachineSection, RecipeSection};
@@ -24,12 +24,12 @@ fn batch_tags(
     points: &Points,
 ) -> Result<Option<BatchTags>, Problem> {
     let path = ["orders", key];
-    let [low, high] = standard.map(|number| catalogue::locate(points.all(), number));
+    let [low, high] = standard.map(|number| catalogue::locate_signal(points.all(), number));
     Ok(match names {
         None => low.map(|low| BatchTags::Number { low, high }),
         Some([name]) => {
             let tag = points.find(name, &path)?;
-            let text = points.all()[tag].data_type == DataType::String16;
+            let text = points.all()[tag].data_type == SignalType::String16;
             Some(if text { BatchTags::Text(tag) } else { BatchTags::Number { low: tag, high: None } })
         }
         Some([low, high]) => Some(BatchTags::Number {
@@ -77,7 +77,7 @@ pub(super) fn add_recipes(spec: &mut Spec, sections: &[RecipeSection]) -> Result
         let mut values = Vec::new();
         for (name, value) in parameters {
             let Some(tag) = parameter(spec, &name) else { continue };
-            let given = Given::from(value);
+            let given = value.for_type(spec.point(tag).data_type);
             let path = ["recipe", &position.to_string(), "parameters", &name];
             let problem = |reason| Problem::at(&path, format!("on the machine {:?}, {reason}", spec.name));
             values.push((tag, checked_value(spec, tag, &given).map_err(problem)?));

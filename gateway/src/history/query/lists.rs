@@ -2,10 +2,9 @@
 
 use std::time::Duration;
 
-use packgate_engine::Spec;
+use packgate_engine::{Spec, Value};
 use packgate_mappings::report::{Micros, Period, Stretch, thin, with_gaps};
 use packgate_mappings::{Counts, Program, WsState};
-use packgate_protocols::Value;
 use packgate_protocols::packml::UnitMode;
 use rusqlite::Row;
 use serde::Serialize;
@@ -335,6 +334,7 @@ impl List<'_> {
         let rows = samples.into_iter().rev().map(|sample| {
             let value = match &sample.value {
                 Ok(Value::Text(text)) => json!(text),
+                Ok(Value::Double(number)) => json!(number),
                 // By way of its text, so that 0.1 does not turn into 0.10000000149.
                 Ok(number) => number.to_string().parse().unwrap_or_default(),
                 Err(_) => serde_json::Value::Null,

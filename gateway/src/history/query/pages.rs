@@ -2,9 +2,9 @@
 
 use std::time::SystemTime;
 
-use packgate_engine::Spec;
-use packgate_mappings::{Activity, Bad, Sample};
-use packgate_protocols::{DataType, Value};
+use packgate_engine::{Spec, Value};
+use packgate_mappings::{Activity, Bad, Sample, SignalSample};
+use packgate_protocols::SignalType;
 use rusqlite::params;
 use rusqlite::types::ValueRef;
 
@@ -66,7 +66,7 @@ impl Reader<'_> {
         Ok(changes)
     }
 
-    pub(in crate::history) fn samples(&self, spec: &Spec, tag: usize, page: Page) -> anyhow::Result<Vec<Sample>> {
+    pub(in crate::history) fn samples(&self, spec: &Spec, tag: usize, page: Page) -> anyhow::Result<Vec<SignalSample>> {
         let rows = |table| {
             format!(
                 "SELECT time, value, bad FROM {table} WHERE time >= ?3 AND time < ?4
@@ -87,11 +87,12 @@ impl Reader<'_> {
 }
 
 /// `None` if the tag has since been given a type that the value does not fit.
-fn value(stored: ValueRef, data_type: DataType) -> Option<Value> {
+fn value(stored: ValueRef, data_type: SignalType) -> Option<Value> {
     match stored {
-        ValueRef::Integer(number) => Value::from_number(data_type, number as f64).ok(),
+        ValueRef::Integer(number) => Value::from_number(data_type, number).ok(),
+        ValueRef::Blob(digits) => Value::from_number(data_type, str::from_utf8(digits).ok()?.parse::<u64>().ok()?).ok(),
         ValueRef::Real(number) => Value::from_number(data_type, number).ok(),
-        text => text.as_str().ok().filter(|_| data_type == DataType::String16).map(Value::text),
+        text => text.as_str().ok().filter(|_| data_type == SignalType::String16).map(Value::text),
     }
 }
 

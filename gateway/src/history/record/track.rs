@@ -2,10 +2,9 @@
 
 use std::sync::Arc;
 
-use packgate_engine::{Event, EventKind, Memory, Severity, Snapshot, Spec};
+use packgate_engine::{Event, EventKind, Memory, Severity, Snapshot, Spec, Value};
 use packgate_mappings::report::{Micros, SECOND};
 use packgate_mappings::{Activity, Bad, Counts};
-use packgate_protocols::Value;
 
 use super::meter::{Meter, Reading};
 use crate::history::file::micros;
@@ -204,8 +203,8 @@ impl Track {
 fn reading(spec: &Spec, snapshot: &Snapshot) -> Reading {
     let roles = &spec.mapping.roles;
     let tags = &snapshot.tags;
-    let counters = roles.production(tags);
-    let counting = roles.items_per_count(tags).is_ok();
+    let counters = roles.production_in(tags);
+    let counting = roles.items_per_count_in(tags).is_ok();
     let read_at = |tag: Option<usize>| {
         tag.map(|tag| &tags[tag]).filter(|sample| counting && sample.value.is_ok()).map(|sample| micros(sample.time))
     };

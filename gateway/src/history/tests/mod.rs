@@ -6,10 +6,9 @@ mod tracing;
 use std::path::Path;
 use std::sync::Arc;
 
-use packgate_engine::{Memory, Target};
+use packgate_engine::{Memory, Target, Value};
 use packgate_mappings::report::{CountSpan, HOUR, MINUTE, Micros, Period, SECOND};
 use packgate_mappings::{Activity, Bad, Counts, Profile, StateTable};
-use packgate_protocols::Value;
 use rusqlite::Connection;
 use serde_json::{Value as Json, json};
 
@@ -184,7 +183,7 @@ fn pages_of_any_size_give_every_change_once_in_both_directions() {
     };
     let samples = |page| {
         let samples = reader.samples(spec, 0, page).unwrap().into_iter();
-        samples.map(|it| (micros(it.time), it.integer().good())).collect::<Vec<_>>()
+        samples.map(|it| (micros(it.time), it.to_i64().good())).collect::<Vec<_>>()
     };
     let check = |read: &dyn Fn(Page) -> Vec<(Micros, Option<i64>)>, expected: &[(Micros, Option<i64>)]| {
         for (limit, backward) in (1..5).flat_map(|limit| [(limit, false), (limit, true)]) {

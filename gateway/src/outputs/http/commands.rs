@@ -19,7 +19,7 @@ use super::visitor::Visitor;
 use crate::runtime::auth::Role;
 use crate::runtime::logging::rationed;
 use crate::runtime::{Machine, control};
-use crate::settings::NumberOrText;
+use crate::settings::ValueToWrite;
 
 type Answer = Result<(StatusCode, Json<Verdict>), ApiError>;
 type Parse = fn(&Spec, &[u8]) -> Result<Action, String>;
@@ -38,7 +38,7 @@ struct Options {
 enum Other {
     UnitMode { value: i64 },
     Speed { value: f64 },
-    Write { tag: String, value: NumberOrText },
+    Write { tag: String, value: ValueToWrite },
     Acknowledge { code: Option<i32> },
     ResetTimes { scope: Option<ResetScope> },
 }
@@ -61,7 +61,10 @@ fn parse_command(spec: &Spec, body: &[u8]) -> Result<Action, String> {
     Ok(match serde_json::from_slice(body).map_err(|error| error.to_string())? {
         Other::UnitMode { value } => Action::UnitMode(value),
         Other::Speed { value } => Action::Speed(value),
-        Other::Write { tag, value } => Action::Write { tag: spec.find_tag(&tag)?, value: value.into() },
+        Other::Write { tag, value } => {
+            let tag = spec.find_tag(&tag)?;
+            Action::Write { tag, value: value.for_type(spec.point(tag).data_type) }
+        }
         Other::Acknowledge { code } => Action::Acknowledge(code),
         Other::ResetTimes { scope } => Action::ResetTimes(scope.unwrap_or(ResetScope::All)),
     })

@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use packgate_engine::{Snapshot, Spec};
-use packgate_protocols::{Access, DataType, TagNumber, Value};
+use packgate_engine::{Snapshot, Spec, Value};
+use packgate_protocols::{Access, SignalType, TagNumber};
 use serde::{Deserialize, Serialize, Serializer};
 
 use super::machines::seconds;
@@ -22,8 +22,8 @@ pub(super) struct Selection {
 #[derive(Serialize)]
 pub(super) struct Tag<'a> {
     name: &'a str,
-    number: TagNumber,
-    r#type: DataType,
+    number: Option<TagNumber>,
+    r#type: SignalType,
     access: Access,
     writable: bool,
     description: Option<&'a str>,
@@ -42,10 +42,11 @@ pub(super) struct Tag<'a> {
 fn plain<S: Serializer>(value: &Option<&Value>, serializer: S) -> Result<S::Ok, S::Error> {
     match value {
         None => serializer.serialize_none(),
-        Some(Value::Unsigned(value)) => value.serialize(serializer),
-        Some(Value::Signed(value)) => value.serialize(serializer),
+        // As a Real, so that 0.1 does not turn into 0.10000000149.
         Some(Value::Real(value)) => value.serialize(serializer),
+        Some(Value::Boolean(value)) => value.serialize(serializer),
         Some(Value::Text(text)) => text.serialize(serializer),
+        Some(value) => value.number().serialize(serializer),
     }
 }
 
@@ -65,7 +66,8 @@ pub(super) fn select<'a>(
     let words: Vec<_> = search.split_whitespace().collect();
     let matches = |tag: &usize| {
         let point = spec.point(*tag);
-        let text = format!("{} {:05} {}", point.name, point.number.0, description(*tag).unwrap_or_default());
+        let number = point.number.map(|number| format!("{:05}", number.0)).unwrap_or_default();
+        let text = format!("{} {number} {}", point.name, description(*tag).unwrap_or_default());
         let text = text.to_lowercase();
         words.iter().all(|word| text.contains(word))
     };
@@ -83,7 +85,7 @@ pub(super) fn select<'a>(
             writable: spec.control.writable.contains(&tag),
             description: description(tag),
             value: sample.value.as_ref().ok(),
-            text: sample.integer().good().and_then(|code| spec.text(tag, code)),
+            text: sample.to_i64().good().and_then(|code| spec.text(tag, code)),
             unit: point.unit.as_deref(),
             quality: sample.quality(),
             age: sample.value.is_ok().then(|| seconds(time.duration_since(sample.time).unwrap_or_default())),

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use anyhow::{bail, ensure};
 use packgate_engine::Spec;
 use packgate_mappings::registers::{COMMAND_BLOCK, Field, Map, RESULT, Slot};
-use packgate_protocols::DataType;
+use packgate_protocols::SignalType;
 
 use super::Settings;
 use super::units::{is_pinned, pinned_unit, tag_map, units};
@@ -47,12 +47,8 @@ pub(crate) fn export(config: &Config, only: Option<&str>) -> anyhow::Result<Stri
         for &slot in map.slots() {
             let row = Row::of(spec, &map, slot);
             let one_based = u32::from(slot.span.address) + 1;
-            let (type_name, order) = match row.data_type {
-                DataType::Unsigned32 | DataType::Hex32 => ("u32", settings.byte_order.to_string()),
-                DataType::Signed32 => ("i32", settings.byte_order.to_string()),
-                DataType::Real => ("f32", settings.byte_order.to_string()),
-                DataType::String16 => ("utf16", String::new()),
-            };
+            let is_text = slot.data_type() == SignalType::String16;
+            let order = if is_text { String::new() } else { settings.byte_order.to_string() };
             csv.write_record([
                 &*defuse(&spec.name),
                 &id.to_string(),
@@ -61,11 +57,11 @@ pub(crate) fn export(config: &Config, only: Option<&str>) -> anyhow::Result<Stri
                 &format!("4{one_based:04}"),
                 &slot.span.count.to_string(),
                 &defuse(row.name),
-                type_name,
+                type_name(slot.data_type()),
                 &order,
                 if row.writable && !read_only && pinned_unit(spec).is_some() { "RW" } else { "R" },
                 &defuse(row.unit),
-                &slot.tag().map(|tag| spec.point(tag).number.to_string()).unwrap_or_default(),
+                &slot.tag().and_then(|tag| spec.point(tag).number).map(|number| number.to_string()).unwrap_or_default(),
                 &defuse(&row.note),
             ])?;
         }
@@ -73,10 +69,21 @@ pub(crate) fn export(config: &Config, only: Option<&str>) -> anyhow::Result<Stri
     Ok(String::from_utf8(csv.into_inner()?)?)
 }
 
+fn type_name(data_type: SignalType) -> &'static str {
+    match data_type {
+        SignalType::Signed32 => "i32",
+        SignalType::Real => "f32",
+        SignalType::Unsigned64 => "u64",
+        SignalType::Signed64 => "i64",
+        SignalType::Double => "f64",
+        SignalType::String16 => "utf16",
+        _ => "u32",
+    }
+}
+
 /// What differs between a tag and a fixed field.
 struct Row<'a> {
     name: &'a str,
-    data_type: DataType,
     unit: &'a str,
     writable: bool,
     note: String,
@@ -89,7 +96,6 @@ impl<'a> Row<'a> {
             let note = point.display_name.get(&spec.language).or(point.description.get(&spec.language));
             return Self {
                 name: &point.name,
-                data_type: point.data_type,
                 unit: point.unit.as_deref().unwrap_or_default(),
                 writable: is_pinned(spec, tag) && spec.control.writable.contains(&tag),
                 note: note.unwrap_or_default().to_owned(),
@@ -103,6 +109,6 @@ impl<'a> Row<'a> {
             _ => String::new(),
         };
         let writable = (COMMAND_BLOCK..RESULT).contains(&field.address);
-        Self { name: field.name, data_type: field.data_type, unit: field.unit, writable, note }
+        Self { name: field.name, unit: field.unit, writable, note }
     }
 }

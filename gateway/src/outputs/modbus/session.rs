@@ -6,8 +6,8 @@ use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use packgate_engine::{Action, Given, Outcome, Verdict};
-use packgate_mappings::registers::{COMMAND_BLOCK, Image, RESULT, Slot, Span, Unreadable};
-use packgate_protocols::DataType;
+use packgate_mappings::registers::{COMMAND_BLOCK, RESULT, SignalImage, Slot, Span, Unreadable};
+use packgate_protocols::SignalType;
 use parking_lot::Mutex;
 use tokio_modbus::{ExceptionCode, Request, Response};
 
@@ -118,10 +118,9 @@ impl Session {
         // In this order, a command that shows as done has its effect in the snapshot.
         let commands = unit.commands.lock().values();
         let snapshot = unit.machine.snapshot();
-        let image = Image {
+        let image = SignalImage {
             map: &unit.map,
             order: self.server.settings.byte_order,
-            points: &unit.machine.spec.description.points,
             tags: &snapshot.tags,
             status: &snapshot.status,
             online: snapshot.online,
@@ -201,9 +200,11 @@ impl Session {
             return Err(Refusal::address(format!("{} is not in `writable`", point.name)));
         } else if !is_pinned(spec, tag) {
             return Err(Refusal::address(format!("{} is not pinned with `register`", point.name)));
-        } else if point.data_type == DataType::String16 {
+        } else if point.data_type == SignalType::String16 {
             let units = words.split(|unit| *unit == 0).next().unwrap_or_default();
             Given::Text(String::from_utf16(units).map_err(|_| Refusal::value("the text is not valid UTF-16"))?)
+        } else if point.data_type.is_64_bit() {
+            Given::Bits64(self.server.settings.byte_order.bits(words))
         } else {
             Given::Bits(self.bits(words))
         };

@@ -28,7 +28,7 @@ pub(super) fn tag_map(spec: &Spec) -> Map {
 }
 
 fn lay_out(spec: &Spec) -> Result<Map, Overlap> {
-    Map::new(&spec.description.points, |tag| placement(spec, tag))
+    Map::of_signals(&spec.description.points, |tag| placement(spec, tag))
 }
 
 fn placement(spec: &Spec, tag: usize) -> Placement {

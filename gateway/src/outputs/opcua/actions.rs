@@ -86,7 +86,10 @@ fn written(node: &Instance, request: &WriteNode) -> Result<Action, Malformed> {
     let wanted = if is_enumeration { DataTypeId::Int32.into() } else { node.data_type() };
     let value = match request.value.value.as_ref().filter(|value| is_scalar(value, &wanted)) {
         Some(Variant::String(text)) => Some(Given::Text(text.as_ref().to_owned())),
-        value => value.and_then(Variant::as_f64).map(Given::Number),
+        Some(Variant::Boolean(flag)) => Some(Given::Boolean(*flag)),
+        Some(Variant::Int64(integer)) => Some(Given::Number((*integer).into())),
+        Some(Variant::UInt64(integer)) => Some(Given::Number((*integer).into())),
+        value => value.and_then(Variant::as_f64).map(|number| Given::Number(number.into())),
     };
     Ok(Action::Write {
         tag,

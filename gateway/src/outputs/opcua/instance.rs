@@ -10,8 +10,7 @@ use opcua::types::{
 };
 use packgate_engine::Spec;
 use packgate_mappings::catalogue;
-use packgate_protocols::description::DataPoint;
-use packgate_protocols::{Category, DataType};
+use packgate_protocols::{Category, Signal, SignalType};
 
 use super::browse::{Link, Node};
 use super::model::template::{Part, Template};
@@ -47,7 +46,8 @@ fn point_template(spec: &Spec, tag: usize) -> &'static Template {
     let [plain, analog, state, mode, program, alarm, warning] = &*ALL;
     let point = spec.point(tag);
     let roles = &spec.mapping.roles;
-    let is_integer = !matches!(point.data_type, DataType::Real | DataType::String16);
+    // The standard's enumerations and codes have 32 bits.
+    let is_integer = matches!(point.data_type, SignalType::Unsigned32 | SignalType::Signed32 | SignalType::Hex32);
     // An enumeration would give a false name to the values of a machine that numbers them its own way.
     let modes = &spec.mapping.modes;
     match point.category {
@@ -56,19 +56,20 @@ fn point_template(spec: &Spec, tag: usize) -> &'static Template {
         _ if roles.program == Some(tag) && is_integer && modes.programs.is_empty() => program,
         Category::Alarms if is_integer => alarm,
         Category::Warnings if is_integer => warning,
-        _ if matches!(point.data_type, DataType::Hex32 | DataType::String16) => plain,
+        _ if matches!(point.data_type, SignalType::Hex32 | SignalType::String16 | SignalType::Boolean) => plain,
         Category::MeasuredValues | Category::Counters => analog,
         _ if point.unit.is_some() || is_speed(point) => analog,
         _ => plain,
     }
 }
 
-pub(super) fn is_speed(point: &DataPoint) -> bool {
-    point.name.starts_with("WS_") && (catalogue::SPEED..=catalogue::DESIGN_SPEED).contains(&point.number)
+pub(super) fn is_speed(point: &Signal) -> bool {
+    point.name.starts_with("WS_")
+        && point.number.is_some_and(|number| (catalogue::SPEED..=catalogue::DESIGN_SPEED).contains(&number))
 }
 
 /// The path of a data point's functional group.
-fn group(point: &DataPoint) -> &'static str {
+fn group(point: &Signal) -> &'static str {
     match point.category {
         Category::Tracing => "BatchAndArticleTracing",
         Category::OperatingModes => "OperatingModes",
@@ -78,7 +79,7 @@ fn group(point: &DataPoint) -> &'static str {
         Category::Warnings => "Warnings",
         Category::Counters => "Counters",
         Category::Parameters => "Parameters",
-        Category::SpeedsAndMaterial if is_speed(point) && point.number != catalogue::SPEED => "Parameters",
+        Category::SpeedsAndMaterial if is_speed(point) && point.number != Some(catalogue::SPEED) => "Parameters",
         Category::SpeedsAndMaterial | Category::MeasuredValues => "MeasuredValues",
         Category::Communication | Category::Other => "OtherDataPoints",
     }
@@ -106,7 +107,12 @@ impl Instance {
             let template = point_template(spec, tag);
             Some((Some(tag), template, template.find(below)?))
         })?;
-        Some(Self { machine, template, part, tag })
+        Some(Self { machine, template, part, tag }).filter(Self::exists)
+    }
+
+    /// A signal without a WS number has no `WSTagNumber`.
+    fn exists(&self) -> bool {
+        self.part.source() != Some(ValueSource::Number) || self.point().is_some_and(|point| point.number.is_some())
     }
 
     pub(super) fn ws_machine(machine: Arc<Machine>) -> Self {
@@ -117,7 +123,7 @@ impl Instance {
         Self { part: MACHINE.find("PackML").expect("it is in the template"), ..Self::ws_machine(machine) }
     }
 
-    pub(super) fn point(&self) -> Option<&DataPoint> {
+    pub(super) fn point(&self) -> Option<&Signal> {
         self.tag.map(|tag| self.machine.spec.point(tag))
     }
 
@@ -143,7 +149,7 @@ impl Instance {
     }
 
     /// The data point, if this is the node that stands for it in its group.
-    fn heads(&self) -> Option<&DataPoint> {
+    fn heads(&self) -> Option<&Signal> {
         self.point().filter(|_| self.part.is_root())
     }
 
@@ -160,7 +166,7 @@ impl Instance {
     }
 
     pub(super) fn children(&self) -> impl Iterator<Item = Self> {
-        self.template.children(self.part).map(|part| Self { part, ..self.clone() })
+        self.template.children(self.part).map(|part| Self { part, ..self.clone() }).filter(Self::exists)
     }
 
     pub(super) fn is_notifier(&self) -> bool {
@@ -206,7 +212,7 @@ impl Instance {
         let spec = &self.machine.spec;
         let snapshot = self.machine.snapshot();
         let points = spec.description.points.iter().enumerate();
-        let lacks = move |tag: usize, point: &DataPoint| {
+        let lacks = move |tag: usize, point: &Signal| {
             spec.discovers && point.access.readable() && snapshot.tags[tag].is_absent()
         };
         points.filter(move |(tag, point)| group(point) == self.part.path && !lacks(*tag, point)).map(|(tag, _)| {
@@ -229,10 +235,15 @@ impl Instance {
         match (self.part.source(), self.point()) {
             (Some(ValueSource::UnitModeCurrent), _) => self.unit_modes(),
             (Some(ValueSource::Point), Some(point)) => match point.data_type {
-                DataType::Unsigned32 | DataType::Hex32 => DataTypeId::UInt32.into(),
-                DataType::Signed32 => DataTypeId::Int32.into(),
-                DataType::Real => DataTypeId::Float.into(),
-                DataType::String16 => DataTypeId::String.into(),
+                SignalType::Unsigned32 | SignalType::Hex32 => DataTypeId::UInt32.into(),
+                SignalType::Signed32 => DataTypeId::Int32.into(),
+                SignalType::Real => DataTypeId::Float.into(),
+                SignalType::String16 => DataTypeId::String.into(),
+                SignalType::Boolean => DataTypeId::Boolean.into(),
+                SignalType::Unsigned64 => DataTypeId::UInt64.into(),
+                SignalType::Signed64 => DataTypeId::Int64.into(),
+                SignalType::Double => DataTypeId::Double.into(),
+                _ => DataTypeId::BaseDataType.into(),
             },
             _ => self.part.data_type.clone(),
         }

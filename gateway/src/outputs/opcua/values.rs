@@ -6,10 +6,10 @@ use opcua::types::{
     Array, DataValue, DateTime, DynEncodable, ExtensionObject, LocalizedText, NodeId, Range, StatusCode,
     TimestampsToReturn, Variant, VariantScalarTypeId,
 };
-use packgate_engine::Snapshot;
+use packgate_engine::{Snapshot, Value};
 use packgate_mappings::{Bad, Sample, Status, WsState};
 use packgate_protocols::packml::{self, AlarmManager, State, TimeManager, Timer, UnitMode, wrap_count};
-use packgate_protocols::{Category, Value};
+use packgate_protocols::{Category, SignalType};
 
 use super::instance::{Instance, is_speed};
 use super::model::template::Content;
@@ -104,14 +104,21 @@ fn alarms(list: &[packml::Alarm]) -> Vec<ExtensionObject> {
     list.iter().map(alarm).collect()
 }
 
-/// `Count` is the machine's own counter and `AccCount` the gateway's total.
-fn count(name: &str, own: Sample<u32>, total: Option<f64>) -> Found {
+/// `Count` is the machine's own counter and `AccCount` the gateway's total. Both roll over, also for a 64-bit counter.
+fn count(name: &str, tag: Option<usize>, snapshot: &Snapshot, total: Option<f64>) -> Found {
+    let own = tag.map_or(Sample::ABSENT, |tag| snapshot.tags[tag].to_number());
+    let own = own.map(|count| SignalType::Unsigned32.cast_to_bits(*count));
     let both = own.and_then(|own| Ok((*own, total.ok_or(Bad::Waiting)?)));
     sampled(&both, |&(own, total)| {
         let count = wrap_count(own.into());
         let acc_count = wrap_count(total as u64);
         vec![structure(structures::Count { id: 0, name: name.into(), unit: units::information("1"), count, acc_count })]
     })
+}
+
+/// A Double may be too large for PackML's Float.
+fn as_float(speed: &f64) -> Result<f32, Bad> {
+    Some(*speed as f32).filter(|speed| speed.is_finite()).ok_or(Bad::Unmapped)
 }
 
 fn seconds(time: Duration) -> i32 {
@@ -167,6 +174,11 @@ impl Instance {
             (_, Value::Signed(number)) => Ok((*number).into()),
             (_, Value::Real(number)) => Ok((*number).into()),
             (_, Value::Text(text)) => Ok(text.as_str().into()),
+            (_, Value::Boolean(flag)) => Ok((*flag).into()),
+            (_, Value::Unsigned64(number)) => Ok((*number).into()),
+            (_, Value::Signed64(number)) => Ok((*number).into()),
+            (_, Value::Double(number)) => Ok((*number).into()),
+            _ => Err(StatusCode::BadNotSupported),
         }
     }
 
@@ -179,7 +191,8 @@ impl Instance {
         let known = |value: Variant| (Ok(value), snapshot.time);
         let text = |text: &Option<String>| known(text.as_deref().unwrap_or_default().into());
         let localized = |text: &Option<String>| known(LocalizedText::from(text.as_deref().unwrap_or_default()).into());
-        let speed = |speed| sampled(speed, |speed: &f64| *speed as f32);
+        let speed = |speed: &Sample<f64>| sampled(&speed.and_then(as_float), |speed| *speed);
+        let counters = || spec.mapping.roles.production_in(&snapshot.tags);
         match source {
             S::Profile => text(&identity.profile),
             S::Version => text(&identity.ws_version),
@@ -216,8 +229,12 @@ impl Instance {
             S::EquipmentBlocked => sampled(&status.blocked, |blocked| *blocked),
             S::EquipmentStarved => sampled(&status.starved, |starved| *starved),
 
-            S::ProdProcessedCount => count("Processed", status.processed_count, snapshot.totals.production.processed),
-            S::ProdDefectiveCount => count("Defective", status.defective_count, snapshot.totals.production.defective),
+            S::ProdProcessedCount => {
+                count("Processed", counters().processed, snapshot, snapshot.totals.production.processed)
+            }
+            S::ProdDefectiveCount => {
+                count("Defective", counters().defective, snapshot, snapshot.totals.production.defective)
+            }
             S::StopReasonId => sampled(&status.stop_reason, |code| *code as i32),
             S::StopReason => sampled(&status.stop_reason, |code| {
                 let id = *code as i32;
@@ -246,7 +263,10 @@ impl Instance {
         let point = spec.point(tag);
         let sample = &snapshot.tags[tag];
         let value = match source {
-            ValueSource::Number => return (Ok(point.number.0.into()), snapshot.time),
+            ValueSource::Number => {
+                let number = point.number.map(|number| number.0.into());
+                return (number.ok_or(StatusCode::BadNodeIdUnknown), snapshot.time);
+            }
             ValueSource::EngineeringUnits => {
                 // Only the description knows what a consumption or a vendor's counter is measured in.
                 let counts_items = point.category == Category::Counters
@@ -264,7 +284,7 @@ impl Instance {
             }
             _ if !point.access.readable() => Err(StatusCode::BadNotReadable),
             ValueSource::Message => {
-                sampled(&sample.integer(), |code| LocalizedText::from(spec.text(tag, *code).unwrap_or_default())).0
+                sampled(&sample.to_i64(), |code| LocalizedText::from(spec.text(tag, *code).unwrap_or_default())).0
             }
             _ => sample.value.as_ref().map_err(|bad| status(*bad)).and_then(|value| self.convert(value)),
         };

@@ -4,8 +4,8 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use packgate_engine::{Engine, Memory, Spec};
-use packgate_protocols::Access;
 use packgate_protocols::description::{Connection, DataPoint, Description, to_xml};
+use packgate_protocols::{Access, Signal};
 
 use super::Settings;
 use crate::runtime::{Config, clock};
@@ -19,14 +19,14 @@ pub(crate) fn export(config: &Config, spec: &Arc<Spec>) -> String {
     // Before first contact, just those tags are absent that are neither read nor derived.
     let engine = Engine::new(spec.clone(), Memory::default(), clock::read());
     let unread = engine.snapshot();
-    let presented = |(tag, point): (usize, &DataPoint)| {
+    let presented = |(tag, point): (usize, &Signal)| {
         let access = match (!unread.tags[tag].is_absent(), takes_writes && spec.control.writable.contains(&tag)) {
             (true, true) => Access::RW,
             (true, false) => Access::R,
             (false, true) => Access::W,
             (false, false) => return None,
         };
-        Some(DataPoint { access, ..point.clone() })
+        Some(DataPoint { access, ..point.to_data_point()? })
     };
     let mut points: Vec<_> = spec.description.points.iter().enumerate().filter_map(presented).collect();
     points.sort_by_key(|point| point.number);

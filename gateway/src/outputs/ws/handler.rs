@@ -4,10 +4,10 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
-use packgate_engine::{Action, Given, Outcome, Snapshot, Spec, Verdict};
+use packgate_engine::{Action, Given, Outcome, Snapshot, Spec, Value, Verdict};
 use packgate_mappings::Bad;
 use packgate_protocols::ws::{Handler, Read, Reply, Request, Status};
-use packgate_protocols::{DataType, TagNumber, Value};
+use packgate_protocols::{SignalType, TagNumber};
 
 use super::Settings;
 use crate::runtime::{Machine, Plant, Requester, control};
@@ -84,14 +84,16 @@ fn read(spec: &Spec, snapshot: &Snapshot, asked: Read) -> Result<Reply, Status> 
 }
 
 fn readable(spec: &Spec, number: TagNumber, text: bool) -> Result<usize, Status> {
-    let tag = spec.index.number(number).filter(|tag| text == (spec.point(*tag).data_type == DataType::String16));
+    let tag = spec.index.number(number).filter(|tag| text == (spec.point(*tag).data_type == SignalType::String16));
     let tag = tag.ok_or(Status::ImplausibleArgument)?;
     if spec.point(tag).access.readable() { Ok(tag) } else { Err(Status::AccessNotAllowed) }
 }
 
 fn bits(spec: &Spec, snapshot: &Snapshot, number: TagNumber) -> Result<u32, Status> {
-    match snapshot.tags[readable(spec, number, false)?].value.as_ref().map(Value::bits) {
-        Ok(bits) => bits.ok_or(Status::ImplausibleArgument),
+    match snapshot.tags[readable(spec, number, false)?].value.as_ref().map(Value::to_ws) {
+        Ok(Some(value)) => value.bits().ok_or(Status::ImplausibleArgument),
+        // A 64-bit value is never cut short, and may fit again later.
+        Ok(None) => Err(NOT_NOW),
         // The PDA system gets what it would get from the machine itself, and may know better what it means.
         Err(Bad::Implausible(bits)) if spec.protocol.sends_data_points => Ok(*bits),
         Err(bad) => Err(status(*bad)),

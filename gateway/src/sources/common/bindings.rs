@@ -3,8 +3,8 @@
 use std::collections::{HashMap, HashSet};
 
 use packgate_engine::{Spec, Target};
-use packgate_mappings::catalogue;
 use packgate_mappings::registers::Span;
+use packgate_mappings::{Width, catalogue};
 use packgate_protocols::packml::PackTag;
 
 use crate::runtime::{Commands, Preparation};
@@ -24,8 +24,8 @@ pub(crate) trait Location: Copy {
 
     fn is_writable(&self) -> bool;
 
-    /// Whether it wraps after 65,535.
-    fn is_narrow(&self) -> bool;
+    /// Where it wraps, if it is an integer of 16 or 32 bits that is taken as it stands.
+    fn width(&self) -> Option<Width>;
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -69,7 +69,7 @@ impl<L: Location> Bindings<L> {
         }
 
         let by_target: HashMap<_, _> = all.iter().enumerate().map(|(index, it)| (it.target, index)).collect();
-        let set_speed = catalogue::locate(machine.points.all(), catalogue::SET_SPEED).map(Target::Point);
+        let set_speed = catalogue::locate_signal(machine.points.all(), catalogue::SET_SPEED).map(Target::Point);
         let commanded = by_target.contains_key(&Target::Pack(PackTag::CommandMachSpeed));
         Ok(Self { all, by_target, set_speed: set_speed.filter(|_| commanded) })
     }
@@ -78,11 +78,11 @@ impl<L: Location> Bindings<L> {
         self.all.iter().map(|binding| binding.target).collect()
     }
 
-    /// The data points that wrap after 65,535.
-    pub(crate) fn narrow(&self) -> Vec<usize> {
+    /// The data points that come from 16 or 32 bits.
+    pub(crate) fn narrow(&self) -> Vec<(usize, Width)> {
         let narrow = |binding: &Binding<L>| match binding.target {
-            Target::Point(tag) if binding.location.is_narrow() => Some(tag),
-            _ => None,
+            Target::Point(tag) => Some((tag, binding.location.width()?)),
+            Target::Pack(_) => None,
         };
         self.all.iter().filter_map(narrow).collect()
     }

@@ -1,8 +1,9 @@
 //! Counters need more care than other numbers: they overflow, and must never be rounded up.
 
+use packgate_engine::Value;
 use packgate_mappings::Bad;
-use packgate_mappings::registers::{Encoding, Format};
-use packgate_protocols::{Category, DataType, Value};
+use packgate_mappings::registers::{SignalEncoding, SignalFormat};
+use packgate_protocols::{Category, SignalType};
 
 use crate::runtime::Preparation;
 
@@ -14,19 +15,19 @@ pub(crate) fn is_counter(machine: &Preparation, tag: usize) -> bool {
 }
 
 /// A PLC's signed counter goes on below zero when it overflows. Read without the sign, it simply counts on.
-pub(crate) fn read_as_counter(encoding: &mut Encoding, data_type: DataType) {
+pub(crate) fn read_as_counter(encoding: &mut SignalEncoding, data_type: SignalType) {
     encoding.floor = true;
     encoding.format = match encoding.format {
-        Format::I16 => Format::U16,
-        Format::I32 if data_type != DataType::Signed32 => Format::U32,
+        SignalFormat::I16 => SignalFormat::U16,
+        SignalFormat::I32 if data_type != SignalType::Signed32 => SignalFormat::U32,
         format => format,
     };
 }
 
 /// The same for a counter whose values come with their own type, such as PackML's Int32.
-pub(crate) fn count_past_overflow(value: Result<Value, Bad>, data_type: DataType) -> Result<Value, Bad> {
+pub(crate) fn count_past_overflow(value: Result<Value, Bad>, data_type: SignalType) -> Result<Value, Bad> {
     match value {
-        Err(Bad::Implausible(bits)) if data_type == DataType::Unsigned32 && bits >= 1 << 31 => {
+        Err(Bad::Implausible(bits)) if data_type == SignalType::Unsigned32 && bits >= 1 << 31 => {
             Ok(Value::Unsigned(bits))
         }
         value => value,

@@ -4,10 +4,9 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use async_trait::async_trait;
-use packgate_engine::{Finding, ReadTurn, Schedule, Spec, Target};
+use packgate_engine::{Finding, ReadTurn, Schedule, Spec, Target, Value};
 use packgate_mappings::Bad;
 use packgate_mappings::registers::Span;
-use packgate_protocols::Value;
 use packgate_protocols::modbus::{MAX_READ_BITS, MAX_READ_REGISTERS};
 use tokio_modbus::ExceptionCode::{IllegalDataAddress, IllegalDataValue, IllegalFunction, ServerDeviceFailure};
 use tokio_modbus::{Request, Response};

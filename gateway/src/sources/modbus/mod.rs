@@ -8,9 +8,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use packgate_engine::{Addressing, Place, Protocol, Spec, Target};
+use packgate_engine::{Addressing, Place, Protocol, Spec, Target, Value};
 use packgate_mappings::registers::ByteOrder;
-use packgate_protocols::{DataType, Value};
 use serde::Deserialize;
 
 use self::registers::{Register, RegisterSettings};
@@ -96,13 +95,7 @@ impl Addressing for ModbusSource {
 
     fn fit(&self, target: Target, value: Value) -> Result<Value, String> {
         let register = self.bindings.written(target).ok_or("it is not bound to anything that can be written")?;
-        let data_type = match value {
-            Value::Unsigned(_) => DataType::Unsigned32,
-            Value::Signed(_) => DataType::Signed32,
-            Value::Real(_) => DataType::Real,
-            Value::Text(_) => DataType::String16,
-        };
         let words = register.encoding.encode(&value, register.span.count)?;
-        register.encoding.decode(&words, data_type).map_err(|_| format!("{value} does not fit its register"))
+        register.encoding.decode(&words, value.data_type()).map_err(|_| format!("{value} does not fit its register"))
     }
 }

@@ -2,10 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use packgate_engine::{Place, Target};
-use packgate_mappings::registers::{ByteOrder, Encoding, Format, Span};
+use packgate_engine::{Place, Target, Value};
+use packgate_mappings::Width;
+use packgate_mappings::registers::{ByteOrder, SignalEncoding, SignalFormat, Span};
 use packgate_protocols::modbus::MAX_WRITE_REGISTERS;
-use packgate_protocols::{Access, DataType, Value};
+use packgate_protocols::{Access, SignalType};
 use serde::Deserialize;
 
 use crate::runtime::Preparation;
@@ -19,7 +20,7 @@ pub(super) struct RegisterSettings {
     address: u16,
     #[serde(default)]
     table: Table,
-    r#type: Option<Format>,
+    r#type: Option<SignalFormat>,
     byte_order: Option<ByteOrder>,
     bit: Option<u8>,
     scale: Option<f64>,
@@ -63,7 +64,7 @@ pub(super) enum WriteFunction {
 pub(super) struct Register {
     pub table: Table,
     pub span: Span,
-    pub encoding: Encoding,
+    pub encoding: SignalEncoding,
     /// `None` in a table that cannot be written.
     pub write: Option<WriteFunction>,
 }
@@ -109,8 +110,13 @@ impl Location for Register {
         self.write.is_some()
     }
 
-    fn is_narrow(&self) -> bool {
-        matches!(self.encoding.format, Format::U16 | Format::I16) && !self.is_bit() && self.encoding.is_unscaled()
+    fn width(&self) -> Option<Width> {
+        match self.encoding.format {
+            _ if self.is_bit() || !self.encoding.is_unscaled() => None,
+            SignalFormat::U16 | SignalFormat::I16 => Some(Width::Bits16),
+            SignalFormat::U32 | SignalFormat::I32 => Some(Width::Bits32),
+            _ => None,
+        }
     }
 }
 
@@ -140,12 +146,12 @@ impl RegisterSettings {
         let span = Span { address: self.address, count: self.count(encoding.format)? };
         let write = self.write_function(span.count)?;
         let access = if write.is_some() { Access::RW } else { Access::R };
-        let target = machine.points.bind(name, self.number, encoding.data_type(), access)?;
+        let target = machine.bind(name, self.number, encoding.data_type(), access)?;
         let data_type = match target {
             Target::Pack(tag) if tag.is_command() && write.is_none() => {
                 return Err("it is written, so it must be a holding register or a coil".to_owned());
             }
-            Target::Pack(_) => DataType::Signed32,
+            Target::Pack(_) => SignalType::Signed32,
             Target::Point(tag) => {
                 let point = &machine.points.all()[tag];
                 let data_type = machine.tags.get(&point.name).and_then(|it| it.r#type).unwrap_or(point.data_type);
@@ -155,26 +161,32 @@ impl RegisterSettings {
                 data_type
             }
         };
-        if (data_type == DataType::String16) != (encoding.data_type() == DataType::String16) {
+        if (data_type == SignalType::String16) != (encoding.data_type() == SignalType::String16) {
             return Err(format!("it is a {data_type}, which its `type` does not fit"));
         }
         Ok(Binding { target, location: Register { table: self.table, span, encoding, write } })
     }
 
-    fn encoding(&self, order: ByteOrder) -> Result<Encoding, &'static str> {
-        let format = self.r#type.unwrap_or(if self.table.holds_bits() { Format::Bool } else { Format::U16 });
+    fn encoding(&self, order: ByteOrder) -> Result<SignalEncoding, &'static str> {
+        let format =
+            self.r#type.unwrap_or(if self.table.holds_bits() { SignalFormat::Bool } else { SignalFormat::U16 });
         let scale = self.scale.unwrap_or(1.0);
         let offset = self.offset.unwrap_or(0.0);
         let order = self.byte_order.unwrap_or(order);
         // One bit of a register is a bool, however the user puts it.
-        let format = if format == Format::Bool && self.bit.is_some() { Format::U16 } else { format };
-        let encoding = Encoding { format, order, bit: self.bit, scale, offset, floor: false };
-        let bits = format.registers().filter(|_| format != Format::F32).map_or(0, |registers| 16 * registers);
-        let is_number = format.registers().is_some() && format != Format::Bool && self.bit.is_none();
-        if self.table.holds_bits() && format != Format::Bool {
+        let format = if format == SignalFormat::Bool && self.bit.is_some() { SignalFormat::U16 } else { format };
+        let mut encoding = SignalEncoding::new(format, order);
+        encoding.bit = self.bit;
+        encoding.scale = scale;
+        encoding.offset = offset;
+        let bits = format.registers().filter(|_| !format.data_type().is_float()).map_or(0, |registers| 16 * registers);
+        let is_number = format.registers().is_some() && format != SignalFormat::Bool && self.bit.is_none();
+        if self.table.holds_bits() && format != SignalFormat::Bool {
             Err("a coil or a discrete input has the type \"bool\", and no `bit`")
         } else if self.bit.is_some_and(|bit| u16::from(bit) >= bits) {
-            Err("`bit` is from 0 to 15 in a 16-bit integer, and from 0 to 31 in a 32-bit one")
+            Err(
+                "`bit` is from 0 to 15 in a 16-bit integer, from 0 to 31 in a 32-bit one, and from 0 to 63 in a 64-bit one",
+            )
         } else if !scale.is_normal() || !offset.is_finite() {
             Err("`scale` and `offset` are finite numbers, and `scale` is not 0")
         } else if !is_number && !encoding.is_unscaled() {
@@ -184,7 +196,7 @@ impl RegisterSettings {
         }
     }
 
-    fn count(&self, format: Format) -> Result<u16, String> {
+    fn count(&self, format: SignalFormat) -> Result<u16, String> {
         let count = match (format.registers(), self.length) {
             (Some(count), None) | (None, Some(count @ 1..=MAX_WRITE_REGISTERS)) => count,
             (Some(_), Some(_)) => return Err("only a text has a `length`".to_owned()),

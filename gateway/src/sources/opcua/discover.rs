@@ -173,7 +173,7 @@ impl Reader<'_> {
             let variables = self.connection.children(parts.get(group)).await?;
             for (name, tag) in tags {
                 let target = match catalogue::paired_with(tag) {
-                    Some(number) => catalogue::locate(&self.spec.description.points, number).map(Target::Point),
+                    Some(number) => catalogue::locate_signal(&self.spec.description.points, number).map(Target::Point),
                     None => Some(Target::Pack(tag)),
                 };
                 target.into_iter().for_each(|target| self.found.add(variables.get(name), Role::Value(target)));

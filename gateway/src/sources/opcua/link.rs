@@ -14,9 +14,8 @@ use opcua::types::{
     Array, CallMethodRequest, DataValue, MonitoredItemCreateRequest, MonitoringMode, MonitoringParameters, StatusCode,
     TimestampsToReturn, VariableId, Variant, VariantScalarTypeId, WriteValue,
 };
-use packgate_engine::{Failure, Finding, Method, Spec, Target};
+use packgate_engine::{Failure, Finding, Method, Spec, Target, Value};
 use packgate_mappings::{Bad, Decoded};
-use packgate_protocols::Value;
 use packgate_protocols::packml::{Command, PackTag, State};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
@@ -145,7 +144,7 @@ impl OpcUaLink {
         let is_code = [roles.fault, roles.warning].into_iter().flatten().any(|tag| Target::Point(tag) == target);
         let is_counter = || self.spec.counters.iter().any(|(tag, _)| Target::Point(*tag) == target);
         match values::read(read, data_type, is_code, &self.found.namespaces) {
-            bad @ Err(_) if is_counter() => count_past_overflow(bad, data_type),
+            bad @ Err(_) if is_counter() && !values::has_64_bits(read) => count_past_overflow(bad, data_type),
             value => value,
         }
     }

@@ -55,29 +55,28 @@ fn url(address: &str) -> Result<String, String> {
     if url.starts_with("opc.tcp://") { Ok(url) } else { Err("an OPC UA address starts with opc.tcp://".to_owned()) }
 }
 
-fn prepare(mut keys: Section, machine: Preparation) -> Result<Prepared, Problem> {
-    let Preparation { points, is_described, folder, warnings, .. } = machine;
+fn prepare(mut keys: Section, mut machine: Preparation) -> Result<Prepared, Problem> {
     let settings: Settings = keys.take("opcua")?.unwrap_or_default();
     let under = |problem: Problem| problem.under(&["opcua"]);
     let mut login_warnings = Vec::new();
-    let login = settings.login(folder, &mut login_warnings).map_err(under)?;
-    warnings.extend(login_warnings.into_iter().map(under));
+    let login = settings.login(machine.folder, &mut login_warnings).map_err(under)?;
+    machine.warnings.extend(login_warnings.into_iter().map(under));
     let browses = settings.nodes.is_empty() || settings.object.is_some();
     if settings.methods && !browses {
         let message = "methods are found by browsing, so beside `nodes` they need `object`";
         return Err(Problem::at(&["opcua", "methods"], message));
     }
 
-    let listed = settings.bind(points).map_err(under)?;
+    let listed = settings.bind(&mut machine).map_err(under)?;
     let mut reads: Vec<_> = listed.iter().map(|(target, _)| *target).collect();
     let commands = command_tags(&reads, settings.methods);
     if browses {
         let paired = PackTag::ALL.into_iter().filter_map(catalogue::paired_with);
         let standard = catalogue::description().points.iter().map(|point| point.number);
-        let standard = standard.filter(|_| !is_described);
+        let standard = standard.filter(|_| !machine.is_described);
         // A tag of the user's that has taken a standard number keeps it.
-        standard.chain(paired).chain([catalogue::STATE]).for_each(|number| drop(points.standard(number)));
-        reads = (0..points.all().len()).map(Target::Point).collect();
+        standard.chain(paired).chain([catalogue::STATE]).for_each(|number| drop(machine.points.standard(number)));
+        reads = (0..machine.points.all().len()).map(Target::Point).collect();
         reads.extend(Reported::TAGS.map(Target::Pack));
     }
     Ok(Prepared {

@@ -6,12 +6,12 @@ use std::path::{Path, PathBuf};
 
 use opcua::types::{MessageSecurityMode, NodeId};
 use packgate_engine::Target;
-use packgate_protocols::{Access, DataType, text};
+use packgate_protocols::{Access, SignalType, text};
 use serde::Deserialize;
 
 use super::browse::Namespaces;
-use crate::runtime::certificates;
-use crate::settings::{self, Points, Problem};
+use crate::runtime::{Preparation, certificates};
+use crate::settings::{self, Problem};
 
 #[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields, default)]
@@ -45,7 +45,7 @@ pub(super) struct Listed(Entry);
 #[serde(deny_unknown_fields)]
 struct Entry {
     node: NodeName,
-    r#type: Option<DataType>,
+    r#type: Option<SignalType>,
     number: Option<u16>,
     access: Option<Access>,
 }
@@ -141,18 +141,18 @@ impl Settings {
     }
 
     /// Makes a data point or PackTag of each listed node.
-    pub(super) fn bind(&self, points: &mut Points) -> Result<Vec<(Target, NodeName)>, Problem> {
+    pub(super) fn bind(&self, machine: &mut Preparation) -> Result<Vec<(Target, NodeName)>, Problem> {
         let mut bound: Vec<(Target, NodeName)> = Vec::new();
         for (name, Listed(entry)) in &self.nodes {
             let problem = |message: String| Problem::at(&["nodes", name], message);
-            let data_type = entry.r#type.unwrap_or(DataType::Real);
+            let data_type = entry.r#type.unwrap_or(SignalType::Real);
             let access = entry.access.unwrap_or(Access::R);
-            let target = points.bind(name, entry.number, data_type, access).map_err(problem)?;
+            let target = machine.bind(name, entry.number, data_type, access).map_err(problem)?;
             if bound.iter().any(|(other, _)| *other == target) {
                 return Err(problem(format!("{name} is already bound under another of its names")));
             }
             if let (Target::Point(tag), true) = (target, entry.r#type.is_some() || entry.access.is_some()) {
-                let point = points.edit(tag);
+                let point = machine.points.edit(tag);
                 point.data_type = entry.r#type.unwrap_or(point.data_type);
                 point.access = entry.access.unwrap_or(point.access);
             }

@@ -4,8 +4,9 @@ use opcua::types::{
     BinaryDecodable, ByteStringBody, ContextOwned, DataValue, EUInformation, ExtensionObject, StatusCode, UAString,
     Variant, VariantScalarTypeId,
 };
-use packgate_mappings::Bad;
-use packgate_protocols::{DataType, Value};
+use packgate_engine::Value;
+use packgate_mappings::{Bad, value_from_number};
+use packgate_protocols::{Number, SignalType};
 
 use super::browse::{Namespaces, PACKML};
 
@@ -15,7 +16,7 @@ const ALARM_ENCODING: u32 = 74;
 /// `is_code` marks a stop reason or warning, where no entry at all means that there is none.
 pub(super) fn read(
     read: &DataValue,
-    data_type: DataType,
+    data_type: SignalType,
     is_code: bool,
     namespaces: &Namespaces,
 ) -> Result<Value, Bad> {
@@ -26,9 +27,9 @@ pub(super) fn read(
         _ => {}
     }
     let number = match read.value.as_ref().unwrap_or(&Variant::Empty) {
-        Variant::String(text) if data_type == DataType::String16 => return self::text(text),
-        Variant::LocalizedText(text) if data_type == DataType::String16 => return self::text(&text.text),
-        _ if data_type == DataType::String16 => return Err(Bad::Unmapped),
+        Variant::String(text) if data_type == SignalType::String16 => return self::text(text),
+        Variant::LocalizedText(text) if data_type == SignalType::String16 => return self::text(&text.text),
+        _ if data_type == SignalType::String16 => return Err(Bad::Unmapped),
         Variant::Empty => None,
         Variant::ExtensionObject(object) => structure(object, namespaces)?,
         // Of counts the first is the primary product, and of warnings the newest.
@@ -39,9 +40,7 @@ pub(super) fn read(
         },
         scalar => Some(number(scalar).ok_or(Bad::Unmapped)?),
     };
-    let number = number.or(is_code.then_some(0.0)).ok_or(Bad::Waiting)?;
-    let bits = if data_type == DataType::Real { (number as f32).to_bits() } else { number as i64 as u32 };
-    Value::from_number(data_type, number).map_err(|_| Bad::Implausible(bits))
+    value_from_number(data_type, number.or(is_code.then_some(0.into())).ok_or(Bad::Waiting)?)
 }
 
 fn text(text: &UAString) -> Result<Value, Bad> {
@@ -49,14 +48,24 @@ fn text(text: &UAString) -> Result<Value, Bad> {
     if too_long { Err(Bad::Unmapped) } else { Ok(Value::text(text.as_ref())) }
 }
 
-fn number(scalar: &Variant) -> Option<f64> {
-    if let Variant::Boolean(flag) = scalar { Some((*flag).into()) } else { scalar.as_f64() }
+/// Such a number does not overflow at 32 bits: if it is too large for its tag, it is bad.
+pub(super) fn has_64_bits(read: &DataValue) -> bool {
+    matches!(read.value, Some(Variant::Int64(_) | Variant::UInt64(_) | Variant::Double(_)))
+}
+
+fn number(scalar: &Variant) -> Option<Number> {
+    match *scalar {
+        Variant::Boolean(flag) => Some(flag.into()),
+        Variant::Int64(integer) => Some(integer.into()),
+        Variant::UInt64(integer) => Some(integer.into()),
+        _ => scalar.as_f64().map(Number::from),
+    }
 }
 
 /// The Count of a PackMLCountDataType, or the ID of a PackMLAlarmDataType.
 ///
 /// Only the leading fields are decoded, and here, so that a malformed structure spoils one value and not the session.
-fn structure(object: &ExtensionObject, namespaces: &Namespaces) -> Result<Option<f64>, Bad> {
+fn structure(object: &ExtensionObject, namespaces: &Namespaces) -> Result<Option<Number>, Bad> {
     if object.is_null() {
         return Ok(None);
     }
@@ -85,7 +94,11 @@ pub(super) fn written(value: &Value, own_type: Option<VariantScalarTypeId>) -> O
         Value::Unsigned(number) => Variant::from(*number),
         Value::Signed(number) => Variant::from(*number),
         Value::Real(number) => Variant::from(*number),
-        Value::Text(text) => return Some(text.as_str().into()),
+        Value::Boolean(flag) => Variant::from(*flag),
+        Value::Unsigned64(number) => Variant::from(*number),
+        Value::Signed64(number) => Variant::from(*number),
+        Value::Double(number) => Variant::from(*number),
+        other => return other.as_text().map(Variant::from),
     };
     let Some(own_type) = own_type else { return Some(plain) };
     Some(plain.cast(own_type)).filter(|cast| number(cast) == value.number())
@@ -106,6 +119,24 @@ mod tests {
             (Value::Real(1.5), Int16),
             (Value::Unsigned(40_000), Int16),
             (Value::Signed(-1), UInt32),
+        ] {
+            assert_eq!(written(&value, Some(own_type)), None, "{value} as {own_type:?}");
+        }
+    }
+
+    #[test]
+    fn a_64_bit_value_is_written_whole_or_not_at_all() {
+        use VariantScalarTypeId::{Byte, Double, Float, Int32, Int64, UInt64};
+        let odd = (1 << 53) + 1;
+        assert_eq!(written(&Value::Signed64(odd), Some(UInt64)), Some(odd.cast_unsigned().into()));
+        assert_eq!(written(&Value::Unsigned64(odd.cast_unsigned()), Some(Int64)), Some(odd.into()));
+        assert_eq!(written(&Value::Boolean(true), Some(Byte)), Some(1u8.into()));
+        for (value, own_type) in [
+            (Value::Signed64(odd), Double),
+            (Value::Signed64(odd), Int32),
+            (Value::Signed64(-1), UInt64),
+            (Value::Unsigned64(u64::MAX), Int64),
+            (Value::Double(0.1), Float),
         ] {
             assert_eq!(written(&value, Some(own_type)), None, "{value} as {own_type:?}");
         }

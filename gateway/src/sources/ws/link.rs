@@ -4,10 +4,10 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
-use packgate_engine::{Failure, Finding, ReadTurn, Schedule, Spec, Target};
+use packgate_engine::{Failure, Finding, ReadTurn, Schedule, Spec, Target, Value};
 use packgate_mappings::Bad;
 use packgate_protocols::ws::{self, Client, Read, Reply, Status};
-use packgate_protocols::{DataType, TagNumber, Value};
+use packgate_protocols::{Signal, SignalType, TagNumber};
 
 use super::WsSource;
 use super::lists::{self, ListError};
@@ -60,7 +60,7 @@ pub(super) struct WsLink {
     state_blocks: Vec<Block>,
     tag_blocks: Vec<Block>,
     /// Each tag's number and type, packed: a description's points are too large to stay in the cache.
-    wire: Vec<(TagNumber, DataType)>,
+    wire: Vec<(TagNumber, SignalType)>,
     seen: Vec<Seen>,
     lists: Vec<ListUse>,
     /// The tags of each list; `None` for a member that is not to be taken from it.
@@ -81,7 +81,7 @@ impl WsLink {
         let use_lists = source.lists && !source.quirks.lock().is_given_up(Suspect::Lists);
         let lists = if use_lists { spec.description.lists.as_slice() } else { &[] };
         let mut polled = vec![false; spec.description.points.len()];
-        tags_of(&spec.reads).for_each(|tag| polled[tag] = spec.point(tag).data_type != DataType::String16);
+        tags_of(&spec.reads).for_each(|tag| polled[tag] = spec.point(tag).data_type != SignalType::String16);
         tags_of(&spec.state_reads).for_each(|tag| polled[tag] = false);
         let member = |number: &_| spec.index.number(*number).filter(|tag| polled[*tag]);
         Self {
@@ -90,7 +90,7 @@ impl WsLink {
             schedule: Schedule::new(spec.timing, 0, 0, Instant::now()),
             state_blocks: Vec::new(),
             tag_blocks: Vec::new(),
-            wire: spec.description.points.iter().map(|point| (point.number, point.data_type)).collect(),
+            wire: spec.description.points.iter().map(|point| (number_of(point), point.data_type)).collect(),
             seen: vec![Seen::Nothing; spec.description.points.len()],
             members: lists.iter().map(|list| list.members.iter().map(member).collect()).collect(),
             lists: vec![ListUse::Unchecked; lists.len()],
@@ -153,6 +153,16 @@ impl WsLink {
         self.cycled = true;
     }
 
+    fn request(&self, tag: usize) -> Read {
+        let (number, data_type) = self.wire[tag];
+        Read::of(number, data_type.ws_type())
+    }
+
+    /// The value of a numeric tag. Only a Boolean can be sent bits that it cannot hold.
+    fn value_of(&self, tag: usize, bits: u32) -> Result<Value, Bad> {
+        Value::from_bits(self.wire[tag].1, bits.into()).ok_or(Bad::Implausible(bits))
+    }
+
     fn block(&self, turn: &ReadTurn, place: usize) -> Block {
         match turn {
             ReadTurn::State(blocks) => self.state_blocks[blocks.start + place],
@@ -171,7 +181,7 @@ impl WsLink {
         self.requests.clear();
         for place in 0..count {
             self.requests.push(match self.block(turn, place) {
-                Block::Tag(tag) => Read::of(self.wire[tag].0, self.wire[tag].1),
+                Block::Tag(tag) => self.request(tag),
                 Block::List(list) => Read::List(self.spec.description.lists[list].number),
             });
         }
@@ -213,10 +223,10 @@ impl WsLink {
 
     fn interpret(&mut self, tag: usize, reply: Reply) -> Result<Value, Bad> {
         use Status::{AccessNotAllowed, ImplausibleArgument, UnknownCommand};
-        let value = match reply {
-            Reply::Value(bits) => Value::from_bits(self.wire[tag].1, bits).ok_or(Bad::Refused)?,
+        let (value, bits) = match reply {
+            Reply::Value(bits) if self.wire[tag].1 != SignalType::String16 => (self.value_of(tag, bits), Some(bits)),
             // PLCs that send their whole buffer end the text with a NUL.
-            Reply::Text(text) => Value::text(text.split('\0').next().unwrap_or_default()),
+            Reply::Text(text) => (Ok(Value::text(text.split('\0').next().unwrap_or_default())), None),
             Reply::Refused(ImplausibleArgument | UnknownCommand | AccessNotAllowed)
                 if self.is_optional(tag) && !self.source.quirks.lock().answered.contains(&tag) =>
             {
@@ -226,11 +236,11 @@ impl WsLink {
             }
             _ => return Err(Bad::Refused),
         };
-        let before = std::mem::replace(&mut self.seen[tag], Seen::Answered(value.bits()));
+        let before = std::mem::replace(&mut self.seen[tag], Seen::Answered(bits));
         if !matches!(before, Seen::Answered(_)) && self.is_optional(tag) {
             self.source.quirks.lock().answered.insert(tag);
         }
-        Ok(value)
+        value
     }
 
     /// Whether a machine that has never answered this tag is taken not to have it. Without a program, it still has a mode.
@@ -246,7 +256,7 @@ impl WsLink {
         };
         for (tag, bits) in self.members[list].iter().zip(values) {
             if let Some(tag) = *tag {
-                feed.set(Target::Point(tag), Value::from_bits(self.wire[tag].1, bits).ok_or(Bad::Refused));
+                feed.set(Target::Point(tag), self.value_of(tag, bits));
             }
         }
     }
@@ -303,6 +313,10 @@ async fn reconnect(address: &str, timeout: Duration) -> Result<Client, LinkError
             connected => return connected,
         }
     }
+}
+
+fn number_of(point: &Signal) -> TagNumber {
+    point.number.expect("a WS machine binds no signals, and whatever else adds a tag gives its number")
 }
 
 fn tags_of(targets: &[Target]) -> impl Iterator<Item = usize> {
@@ -363,15 +377,16 @@ impl Link for WsLink {
 
     async fn read(&mut self, target: Target) -> Result<Result<Value, Bad>, LinkError> {
         let Target::Point(tag) = target else { return Ok(Err(Bad::Absent)) };
-        let point = self.spec.point(tag);
+        let request = self.request(tag);
         let mut reply = Reply::Written;
-        open(&mut self.client)?.read_batch(&[Read::of(point.number, point.data_type)], |_, got| reply = got).await?;
+        open(&mut self.client)?.read_batch(&[request], |_, got| reply = got).await?;
         Ok(self.interpret(tag, reply))
     }
 
     async fn write(&mut self, target: Target, value: &Value) -> Result<(), WriteError> {
         let Target::Point(tag) = target else { return Err(WriteError::NotSupported("WS has no PackTags".to_owned())) };
-        let number = self.spec.point(tag).number;
+        let number = self.wire[tag].0;
+        let value = value.to_ws().ok_or_else(|| WriteError::NotSupported(format!("{value} does not fit 32 bits")))?;
         let client = open(&mut self.client).map_err(WriteError::NotSent)?;
         let written = match value.bits() {
             Some(bits) => client.write_value(number, bits).await,

@@ -39,7 +39,7 @@ pub(super) async fn check(
     let single = |place: usize| spec.index.number(list.members[place]).and_then(&known);
     let differing = (0..values.len()).filter(|place| single(*place).is_some_and(|bits| bits != values[*place]));
     let is_counter =
-        |place: &usize| spec.counters.iter().any(|(tag, _)| spec.point(*tag).number == list.members[*place]);
+        |place: &usize| spec.counters.iter().any(|(tag, _)| spec.point(*tag).number == Some(list.members[*place]));
     let (counters, others): (Vec<_>, Vec<_>) = differing.partition(is_counter);
     for place in counters.into_iter().take(SECOND_LOOKS) {
         // A running counter never stands still, but what the list gave must lie between two single reads.

@@ -8,8 +8,7 @@ pub(crate) mod survey;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use packgate_engine::{Addressing, Failure, Place, Protocol, Spec, Target};
-use packgate_protocols::Value;
+use packgate_engine::{Addressing, Failure, Place, Protocol, Spec, Target, Value};
 use packgate_protocols::ws::{self, Client};
 use parking_lot::Mutex;
 use serde::Deserialize;
@@ -65,6 +64,12 @@ fn prepare(keys: Section, machine: Preparation) -> Result<Prepared, Problem> {
     if lists && machine.points.description.lists.is_empty() {
         machine.warnings.push(Problem::at(&["lists"], "the description has no lists, so tags are read singly"));
     }
+    for (name, settings) in machine.tags {
+        if let Some(data_type) = settings.r#type.filter(|data_type| data_type.is_64_bit()) {
+            let message = format!("{name}: a WS value has 32 bits, so {data_type} is not for a WS machine");
+            return Err(Problem::at(&["tags", name], message));
+        }
+    }
     Ok(Prepared {
         source: Arc::new(WsSource { pipeline, lists, quirks: Arc::default() }),
         reads: (0..machine.points.all().len()).map(Target::Point).collect(),
@@ -90,7 +95,7 @@ impl Source for WsSource {
 impl Addressing for WsSource {
     fn place(&self, spec: &Spec, target: Target) -> Option<Place> {
         let Target::Point(tag) = target else { return None };
-        Some(Place::whole(format!("tag {}", spec.point(tag).number)))
+        Some(Place::whole(format!("tag {}", spec.point(tag).number?)))
     }
 
     fn fit(&self, _: Target, value: Value) -> Result<Value, String> {

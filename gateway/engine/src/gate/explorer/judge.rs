@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
+use packgate_protocols::Number;
 use packgate_protocols::packml::{Command, PackTag, State};
 
 use super::plc::Plc;
@@ -175,7 +176,7 @@ impl Judge {
         let written = match step {
             Step::Read(_) | Step::ReadWord(_) => return Ok(()),
             Step::Call(_) => None,
-            Step::Write(target, value) => Some((*target, value.number().unwrap_or_default() as u16)),
+            Step::Write(target, value) => Some((*target, value.number().and_then(Number::to_integer).unwrap_or(0))),
             Step::WriteWord(target, word) => {
                 self.check_neighbours(*target, *word, plc)?;
                 Some((*target, u16::from(word & self.wiring.locate(*target).1 != 0)))
@@ -214,7 +215,7 @@ impl Judge {
                 }
             }
             (Action::Write { tag, value: Given::Number(number) }, 0) => {
-                target == Some(Target::Point(*tag)) && value == Some(*number as u16)
+                target == Some(Target::Point(*tag)) && value == Some(number.to_f64() as u16)
             }
             (Action::Write { tag, .. }, 0) => target == Some(Target::Point(*tag)),
             (Action::Order(_), writes) => {
@@ -344,7 +345,7 @@ impl Judge {
                     && state.is_some_and(|state| wiring::states(*command).1.contains(&state))
             }
             (Outcome::Done, Action::Write { tag, value: Given::Number(number) }) => {
-                attempt.applied.is_some() && plc.holds(Target::Point(*tag)) == *number as u16
+                attempt.applied.is_some() && plc.holds(Target::Point(*tag)) == number.to_f64() as u16
             }
             (Outcome::Done | Outcome::InProgress, _) => attempt.applied.is_some(),
             (Outcome::Refused, Action::Write { .. }) => attempt.applied.is_none(),

@@ -5,11 +5,12 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use packgate_protocols::packml::{Command, PackTag, State};
-use packgate_protocols::{DataType, Value, ws};
+use packgate_protocols::{SignalType, ws};
 
 use crate::safeguard::Safeguard;
 use crate::{
-    Addressing, BatchTags, Binding, Method, OrderRoute, Place, Pulse, Recipe, Route, Spec, Target, Write, testing,
+    Addressing, BatchTags, Binding, Method, OrderRoute, Place, Pulse, Recipe, Route, Spec, Target, Value, Write,
+    testing,
 };
 
 pub(super) const COMMANDS: [Command; 4] = [Command::Start, Command::Stop, Command::Abort, Command::Clear];
@@ -130,7 +131,7 @@ impl Wiring {
     /// `generation` is part of each name, since a reload may rename everything.
     pub(super) fn spec(self, generation: u32) -> Spec {
         let names: Vec<_> = (1..REGISTERS).map(|tag| format!("tag {tag} of {generation}")).collect();
-        let type_of = |tag| if tag == TEXT { DataType::String16 } else { DataType::Unsigned32 };
+        let type_of = |tag| if tag == TEXT { SignalType::String16 } else { SignalType::Unsigned32 };
         let tags: Vec<_> = names.iter().zip(1..).map(|(name, tag)| (name.as_str(), type_of(tag))).collect();
         let mut spec = testing::spec(&tags);
         spec.reads.retain(|target| !(self.write_only && matches!(target, Target::Point(SHARED..LAMP))));

@@ -5,7 +5,6 @@ use std::sync::Arc;
 
 use fastrand::Rng;
 use packgate_mappings::Bad;
-use packgate_protocols::Value;
 use packgate_protocols::packml::{Command, State};
 
 use super::judge::{Breach, Judge, Judged, Moment, Rule, Totals, require};
@@ -14,7 +13,7 @@ use super::wiring::{CURRENT_BATCH, LAMP, Layout, SETTING, TEXT, Wiring};
 use crate::testing::{Clock, OPERATING, STATE, STOPPED, TIMING};
 use crate::{
     Action, AttemptId, Effect, Engine, Given, Memory, Method, Now, OrderRequest, Outcome, Priority, PulseRecord,
-    PulseStatus, Readings, Reply, Request, Spec, Step, Target, Unrecorded, Verdict, WriteFailure,
+    PulseStatus, Readings, Reply, Request, Spec, Step, Target, Unrecorded, Value, Verdict, WriteFailure,
 };
 
 const CALLERS: usize = 3;
@@ -243,7 +242,8 @@ impl World {
             }
             11..15 => self.act_at_the_machine(),
             15 if self.rng.u8(..8) == 0 => {
-                return (0..70).try_for_each(|_| self.ask(Action::Write { tag: SETTING, value: Given::Number(1.0) }));
+                return (0..70)
+                    .try_for_each(|_| self.ask(Action::Write { tag: SETTING, value: Given::Number(1.into()) }));
             }
             _ => {
                 let action = self.random_action();
@@ -261,7 +261,7 @@ impl World {
             54..60 => Action::Command(Command::Abort),
             60..76 => Action::Command(Command::Clear),
             76..85 => Action::Write { tag: LAMP, value: Given::Number(self.rng.u8(..2).into()) },
-            85..90 => Action::Write { tag: SETTING, value: Given::Number(unique as f64) },
+            85..90 => Action::Write { tag: SETTING, value: Given::Number((unique as u64).into()) },
             90..94 => {
                 let text = if self.rng.bool() { format!("lot {unique}") } else { "lot \u{3}\u{1}\u{1}".to_owned() };
                 Action::Write { tag: TEXT, value: Given::Text(text) }
@@ -458,13 +458,11 @@ impl World {
         match step {
             Step::Read(Target::Point(TEXT)) => return Reply::Value(Ok(Value::text(&self.text))),
             Step::Read(target) => {
-                return Reply::Value(Ok(
-                    Value::from_number(self.spec.type_of(*target), plc.read(*target).into()).unwrap()
-                ));
+                return Reply::Value(Ok(Value::from_number(self.spec.type_of(*target), plc.read(*target)).unwrap()));
             }
             Step::ReadWord(target) => return Reply::Word(Ok(plc.read_word(self.wiring.locate(*target).0))),
             Step::Write(_, Value::Text(text)) => self.text = text.to_string(),
-            Step::Write(target, value) => plc.write(*target, value.number().unwrap() as u16),
+            Step::Write(target, value) => plc.write(*target, value.number().unwrap().to_integer().unwrap()),
             Step::WriteWord(target, word) => plc.registers[self.wiring.locate(*target).0] = *word,
             Step::Call(Method::Command(command)) => plc.call(*command),
             Step::Call(_) => unreachable!("only commands are called"),

@@ -82,7 +82,10 @@ pub(super) fn source_rows(spec: &Spec) -> impl Iterator<Item = [String; 2]> {
 /// Where each translated value comes from, in words.
 fn sources(spec: &Spec) -> [(&'static str, Option<String>); 10] {
     let roles = &spec.mapping.roles;
-    let tag = |tag: usize| format!("{} ({})", spec.point(tag).name, spec.point(tag).number);
+    let tag = |tag: usize| {
+        let point = spec.point(tag);
+        point.number.map_or_else(|| point.name.clone(), |number| format!("{} ({number})", point.name))
+    };
     let pack = |pack: PackTag| spec.reads.contains(&Target::Pack(pack)).then(|| pack.to_string());
     let speed = |speed: Speed| match &spec.point(speed.tag).unit {
         Some(unit) => format!("{}, in {unit}", tag(speed.tag)),

@@ -3,7 +3,7 @@
 use std::sync::{Arc, LazyLock};
 use std::time::Instant;
 
-use packgate_engine::{Failure, Latency, LinkStats, Snapshot};
+use packgate_engine::{Failure, Latency, LinkStats, Snapshot, Tags};
 use packgate_mappings::{ModeTable, WsState};
 use packgate_protocols::packml::{State, UnitMode};
 
@@ -26,7 +26,7 @@ impl View {
         Self {
             labels: text::machine_labels(&machine.spec.name, machine.spec.line.as_deref()),
             machine: machine.clone(),
-            now: Snapshot { tags: Arc::default(), ..Snapshot::clone(&machine.snapshot()) },
+            now: Snapshot { tags: Tags::default(), ..Snapshot::clone(&machine.snapshot()) },
             link: machine.stats(),
         }
     }

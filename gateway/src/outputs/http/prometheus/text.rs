@@ -1,6 +1,6 @@
 //! Writes the Prometheus text format without allocating.
 
-use packgate_protocols::Value;
+use packgate_engine::Value;
 
 pub(super) fn header(out: &mut Vec<u8>, name: &str, kind: &str, help: &str) {
     for part in ["# HELP ", name, " ", help, "\n# TYPE ", name, " ", kind, "\n"] {
@@ -68,11 +68,9 @@ impl<'a> Series<'a> {
     pub(super) fn tag(&mut self, name: &str, value: &Value) {
         let labels = [("tag", name)];
         match *value {
-            Value::Unsigned(value) => self.line("", &labels, value),
-            Value::Signed(value) => self.line("", &labels, value),
             Value::Real(value) if value.is_finite() && value as i32 as f32 != value => self.line("", &labels, value),
             Value::Real(value) => self.labelled(&labels, value.into()),
-            Value::Text(_) => {}
+            ref other => other.number().into_iter().for_each(|number| self.line("", &labels, number)),
         }
     }
 
