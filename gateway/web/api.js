@@ -25,6 +25,14 @@ export function url(segments, query = {}) {
 }
 
 /**
+ * JavaScript's numbers round an integer of 16 digits or more, so a tag's value of that length is kept as text.
+ * @param {string} json
+ */
+function parse(json) {
+  return JSON.parse(json.replace(/"value":(-?\d{16,})(?=[,}])/g, '"value":"$1"'));
+}
+
+/**
  * Sends a request once. A verdict of the control gate is an answer, whatever its status.
  * @param {string} address
  * @param {{method?: string, body?: object, patience?: number}} options
@@ -37,7 +45,7 @@ export async function request(address, { method = "GET", body, patience = 60_000
     body: body && JSON.stringify(body),
     signal: AbortSignal.timeout(patience),
   });
-  const answer = response.status === 204 ? {} : await response.json();
+  const answer = response.status === 204 ? {} : parse(await response.text());
   if (!response.ok && !answer.outcome) throw new Refusal(response.status, answer.error);
   return answer;
 }

@@ -43,7 +43,7 @@ export class TagList {
       searchBox("Search tags", (search) => this.#show(search, 0)),
     ];
     const rows = tags.map((tag) => [
-      tag.number,
+      tag.number ?? UNKNOWN,
       [tag.name, h("small", {}, tag.description)],
       [h("b", {}, value(tag)), h("small", {}, tag.text)],
       tag.unit,
@@ -59,24 +59,40 @@ export class TagList {
 
 /** @param {Tag} tag */
 function value({ value, type }) {
-  return type === "Hex32" && value !== null ? `0x${value.toString(16).toUpperCase()}` : (value ?? UNKNOWN);
+  if (value === null) return UNKNOWN;
+  return type === "Hex32" ? `0x${value.toString(16).toUpperCase()}` : String(value);
+}
+
+/**
+ * How a value of a type is entered, and how the entry becomes the `value` of a write.
+ * @param {string} type
+ * @returns {{control: ReturnType<typeof h>, convert: (given: string) => string | number | boolean}}
+ */
+function entry(type) {
+  const input = (/** @type {object} */ props) => h("input", { name: "given", autocomplete: "off", ...props });
+  switch (type) {
+    case "String16":
+      return { control: input({}), convert: String };
+    case "Boolean": {
+      const choices = ["", "false", "true"].map((choice) => h("option", { value: choice }, choice));
+      const control = h("select", { name: "given", required: true }, choices);
+      return { control, convert: (given) => given === "true" };
+    }
+    // The digits travel as text, since a number would round them.
+    case "Unsigned64":
+    case "Signed64":
+      return { control: input({ pattern: "-?[0-9]+", required: true }), convert: String };
+    default:
+      return { control: input({ type: "number", step: "any", required: true }), convert: Number };
+  }
 }
 
 /** @param {Tag} tag */
 function write({ name, type, unit }) {
-  const text = type === "String16";
-  const input = h("input", {
-    name: "given",
-    autocomplete: "off",
-    ...(!text && { type: "number", step: "any", required: true }),
-  });
+  const { control, convert } = entry(type);
   return {
     what: `Write ${name}`,
-    fields: [field(unit ? `Value in ${unit}` : "Value", input)],
-    body: (/** @type {Record<string, string>} */ { given }) => ({
-      command: "write",
-      tag: name,
-      value: text ? given : Number(given),
-    }),
+    fields: [field(unit ? `Value in ${unit}` : "Value", control)],
+    body: (/** @type {Record<string, string>} */ { given }) => ({ command: "write", tag: name, value: convert(given) }),
   };
 }

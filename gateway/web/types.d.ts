@@ -103,11 +103,12 @@ export interface Order {
 
 export interface Tag {
   name: string;
-  number: number;
+  number: number | null;
   type: string;
   writable: boolean;
   description: string | null;
-  value: number | string | null;
+  /** A long integer is a string of its digits. */
+  value: number | boolean | string | null;
   text: string | null;
   unit: string | null;
   quality: string;

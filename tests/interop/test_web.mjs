@@ -132,6 +132,19 @@ const scenes = {
     ]);
   },
 
+  async longValues() {
+    await openAsOperator("#/machine/meter");
+    const shown = () => panel("Tags").locator("tbody b").allTextContents();
+    const row = (name) => panel("Tags").getByRole("row").filter({ hasText: name });
+    await until(shown, ["18446744073709551615", "false"]);
+    await confirm(row("energy"), "Write…", { Value: "9007199254740993" });
+    await outcome("Write energy on meter: done");
+    await press(row("lamp"), "Write…");
+    await dialog.getByLabel("Value").selectOption("true");
+    await press(dialog, "Confirm");
+    await until(shown, ["9007199254740993", "true"]);
+  },
+
   async paperwork() {
     await openAsOperator("#/machine/filler");
     for (const id of [41, 42]) {

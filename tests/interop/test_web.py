@@ -1,5 +1,6 @@
 """The web page in Chromium. The scenes are in test_web.mjs; this sets each up and steers the machine for it."""
 
+import asyncio
 import json
 import shutil
 import signal
@@ -8,7 +9,9 @@ import subprocess
 from pathlib import Path
 
 import pytest
+from asyncua import ua
 from harness import USERS
+from opcua_machine import new_server
 
 BINDINGS = """
 writable = ["EX_Offset"]
@@ -64,6 +67,29 @@ def test_a_state_change_shows_live_and_text_from_a_machine_stays_text(play, fill
 
 def test_a_command_needs_a_login_and_a_confirmation_and_shows_its_outcome(play, filler):
     play("command", filler())
+
+
+async def test_a_64_bit_integer_is_shown_and_written_with_all_its_digits(play, packgate):
+    server = await new_server()
+    energy = await server.nodes.objects.add_variable("ns=1;s=E", "E", ua.Variant(2**64 - 1, ua.VariantType.UInt64))
+    lamp = await server.nodes.objects.add_variable("ns=1;s=L", "L", False)
+    await energy.set_writable()
+    await lamp.set_writable()
+    config = f"""{HTTP}{USERS}
+[[machine]]
+name = "meter"
+protocol = "opcua"
+address = "{server.endpoint.geturl()}"
+timeout = "20s"
+writable = ["energy", "lamp"]
+opcua.security = "none"
+opcua.nodes.energy = {{ node = "ns=1;s=E", type = "Unsigned64", access = "RW" }}
+opcua.nodes.lamp = {{ node = "ns=1;s=L", type = "Boolean", access = "RW" }}
+"""
+    async with server:
+        await asyncio.to_thread(play, "longValues", packgate(config))
+        assert await energy.read_value() == 2**53 + 1
+        assert await lamp.read_value() is True
 
 
 def test_an_operator_requests_orders_acknowledges_an_alarm_and_resets_the_times(play, filler):
