@@ -55,11 +55,13 @@ impl Records {
     }
 }
 
+type Content = Vec<Stored>;
+
 #[derive(Clone)]
 pub(crate) struct PulseFile {
     records: Arc<Mutex<Records>>,
     /// What the file should hold, and what it holds; `None` if there is no file.
-    file: Option<(watch::Sender<Vec<Stored>>, watch::Receiver<Vec<Stored>>)>,
+    file: Option<(watch::Sender<Content>, watch::Receiver<Content>)>,
 }
 
 impl PulseFile {

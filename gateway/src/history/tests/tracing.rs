@@ -53,8 +53,8 @@ fn accuracy(seeds: Range<u64>, poll: usize) -> f64 {
             let true_origin = cause.map(|it| (it.machine as usize, Some(it.code.cast_signed())));
             let found = ranked.first().and_then(|it| it.cause).map(|Origin { machine, fault, .. }| (machine, fault));
             let seconds = (end - start).as_secs_f64();
-            stops = stops + 1;
-            lost = lost + seconds;
+            stops += 1;
+            lost += seconds;
             right += if found.is_some() && found == true_origin { seconds } else { 0.0 };
             unknown += if found.is_none() { seconds } else { 0.0 };
         }

@@ -307,7 +307,7 @@ impl Judge {
     pub(super) fn scanned(&mut self, which: usize, plc: &Plc, before: u32, taken: &[Command], now: u64) -> Judged {
         let watched = &mut self.plcs[which];
         let aborted = taken.contains(&Command::Abort);
-        watched.unseen.retain(|(command, _)| !taken.contains(command) && !(aborted && *command == Command::Stop));
+        watched.unseen.retain(|(command, _)| !(taken.contains(command) || aborted && *command == Command::Stop));
         if aborted || taken.contains(&Command::Stop) {
             watched.stop_taken = watched.stop_given;
         }
