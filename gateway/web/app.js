@@ -20,7 +20,7 @@ import { reportView } from "./reports.js";
 
 const TICK = 1000;
 /** Live data that takes longer than this is no longer live. */
-const PATIENCE = 5000;
+const WAIT_LIMIT = 5000;
 /** Described once, so that updates leave its complaint standing. */
 const LOGIN = panel("login", "Log in", null, loginForm());
 
@@ -54,7 +54,7 @@ async function poll() {
   clearTimeout(timer);
   const own = ++round;
   const addresses = [url(["gateway"]), view.address()];
-  const [about, live] = await Promise.allSettled(addresses.map((address) => request(address, { patience: PATIENCE })));
+  const [about, live] = await Promise.allSettled(addresses.map((address) => request(address, { patience: WAIT_LIMIT })));
   if (own !== round) return;
   timer = setTimeout(poll, TICK);
   failure = [about, live].find((result) => result.status === "rejected")?.reason;

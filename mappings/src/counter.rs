@@ -291,7 +291,9 @@ mod tests {
 
         #[test]
         fn no_readings_make_a_total_fall(readings: Vec<(i32, u8)>, speed in proptest::option::of(1.0..5_000.0)) {
-            let (mut counter, mut second, mut before) = (Counter::new(Width::Bits32), 0, 0.0);
+            let mut counter = Counter::new(Width::Bits32);
+            let mut second = 0;
+            let mut before = 0.0;
             for (value, pause) in readings {
                 second += u64::from(pause);
                 counter.observe((value >> (pause % 32)).into(), at(second), speed);
@@ -305,7 +307,10 @@ mod tests {
             narrow: bool, below_top in 1..3_000u64, seconds in prop::collection::vec((1..=15u64, 0..40), 1..300),
         ) {
             let (width, top) = if narrow { (Width::Bits16, 1 << 16) } else { (Width::Bits32, 1 << 32) };
-            let (mut counter, mut value, mut made, mut second) = (Counter::new(width), top - below_top, 0, 0);
+            let mut counter = Counter::new(width);
+            let mut value = top - below_top;
+            let mut made = 0;
+            let mut second = 0;
             let mut show = |value: u64| {
                 second += 1;
                 counter.observe(value as f64, at(second), Some(900.0));

@@ -166,7 +166,8 @@ mod tests {
 
     #[test]
     fn another_makers_user_mode_is_not_taken_for_cleaning() {
-        let (table, four) = (ModeTable { foreign: true, ..ModeTable::default() }, UnitMode::from_code(4).unwrap());
+        let table = ModeTable { foreign: true, ..ModeTable::default() };
+        let four = UnitMode::from_code(4).unwrap();
         assert_eq!((table.meaning(four), table.name(four).as_str()), (None, "User4"));
     }
 }

@@ -351,7 +351,8 @@ impl Mapping {
         reported: Sample<i64>,
         tags: &mut (impl TagStoreMut + ?Sized),
     ) -> (Sample<UnitMode>, Sample<WsMode>, Sample<Program>) {
-        let (roles, table) = (&self.roles, &self.modes);
+        let roles = &self.roles;
+        let table = &self.modes;
         if reported.is_absent() {
             let mode = code::<u32>(tags, roles.mode).and_then(|value| table.mode(*value as u32).ok_or(Bad::Unmapped));
             let program =
@@ -366,7 +367,8 @@ impl Mapping {
         let unit_mode =
             reported.and_then(|code| i32::try_from(*code).ok().and_then(UnitMode::from_code).ok_or(Bad::Unmapped));
         let meaning = unit_mode.and_then(|mode| table.meaning(*mode).ok_or(Bad::Unmapped));
-        let (mode, program) = (meaning.map(|meaning| meaning.mode), meaning.map(|meaning| meaning.program));
+        let mode = meaning.map(|meaning| meaning.mode);
+        let program = meaning.map(|meaning| meaning.program);
         derive(tags, roles.mode, mode.map(|mode| *mode as u32));
         derive(tags, roles.program, program.map(|program| *program as u32));
         (unit_mode, mode, program)

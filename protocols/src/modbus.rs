@@ -59,7 +59,9 @@ pub enum NotModbus {
 /// Takes the first frame off `input`; `None` if it has not arrived whole.
 pub fn screen(input: &mut BytesMut) -> Result<Option<Frame>, NotModbus> {
     let Some(mut prefix) = input.get(..PREFIX) else { return Ok(None) };
-    let (transaction, protocol, length) = (prefix.get_u16(), prefix.get_u16(), prefix.get_u16());
+    let transaction = prefix.get_u16();
+    let protocol = prefix.get_u16();
+    let length = prefix.get_u16();
     if protocol != 0 {
         return Err(NotModbus::Protocol(protocol));
     } else if !(2..=MAX_PDU + 1).contains(&length.into()) {
@@ -164,7 +166,8 @@ mod tests {
     }
 
     fn screen_all<'a>(pieces: impl Iterator<Item = &'a [u8]>) -> (Vec<Frame>, Option<NotModbus>) {
-        let (mut input, mut frames) = (BytesMut::new(), Vec::new());
+        let mut input = BytesMut::new();
+        let mut frames = Vec::new();
         for piece in pieces {
             input.put_slice(piece);
             while let Some(screened) = screen(&mut input).transpose() {

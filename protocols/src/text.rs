@@ -94,7 +94,8 @@ fn detect(bytes: &[u8]) -> &'static Encoding {
 
 /// A UTF-8 file that an older editor has touched has a few stray bytes, which must not garble the rest.
 fn is_mostly_utf8(bytes: &[u8]) -> bool {
-    let (mut letters, mut strays) = (0, 0);
+    let mut letters = 0;
+    let mut strays = 0;
     for chunk in bytes.utf8_chunks() {
         letters += chunk.valid().chars().filter(|letter| !letter.is_ascii()).count();
         strays += chunk.invalid().len();

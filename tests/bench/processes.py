@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from harness import BINARY, PATIENCE, Gateway
+from harness import BINARY, WAIT_LIMIT, Gateway
 
 HERE = Path(__file__).parent
 RIG = BINARY.parent / "bench-rig"
@@ -74,7 +74,7 @@ def gateway(where: Path, config: str) -> Iterator[Gateway]:
 
 
 def fetch(url: str) -> str:
-    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url, timeout=PATIENCE) as reply:
+    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url, timeout=WAIT_LIMIT) as reply:
         return str(reply.read().decode())
 
 

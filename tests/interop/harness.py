@@ -19,13 +19,13 @@ FIXTURES = ROOT / "fixtures"
 BINARY = Path(os.environ.get("PACKGATE", ROOT / "target/debug/packgate"))
 NODE_MODULES = ROOT / "node_modules"
 USERS = (FIXTURES / "test-users.toml").read_text()
-PATIENCE = 60.0
+WAIT_LIMIT = 60.0
 """Seconds; far longer than anything should take, since the tests share a busy computer."""
 
 
 def wait_for(probe: Callable[[], Any], what: str = "a condition") -> Any:
     """Waits until `probe` gives something true, and returns it."""
-    deadline = time.monotonic() + PATIENCE
+    deadline = time.monotonic() + WAIT_LIMIT
     while not (found := probe()):
         assert time.monotonic() < deadline, f"gave up waiting for {what}"
         time.sleep(0.02)
@@ -34,7 +34,7 @@ def wait_for(probe: Callable[[], Any], what: str = "a condition") -> Any:
 
 async def until(probe: Callable[[], Any], expected: Any = True) -> None:
     """Waits until `probe`, which may be asynchronous, gives `expected`."""
-    deadline = time.monotonic() + PATIENCE
+    deadline = time.monotonic() + WAIT_LIMIT
     while True:
         found = probe()
         found = await found if inspect.isawaitable(found) else found
@@ -89,12 +89,12 @@ class Gateway:
 
     def run(self, *args: str) -> subprocess.CompletedProcess[str]:
         """Runs another `packgate` command in its folder."""
-        return subprocess.run([BINARY, *args], cwd=self.folder, capture_output=True, text=True, timeout=PATIENCE)
+        return subprocess.run([BINARY, *args], cwd=self.folder, capture_output=True, text=True, timeout=WAIT_LIMIT)
 
     def stop(self) -> int:
         self.process.terminate()
         try:
-            return self.process.wait(PATIENCE)
+            return self.process.wait(WAIT_LIMIT)
         finally:
             self.process.kill()
 

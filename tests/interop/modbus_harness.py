@@ -6,7 +6,7 @@ import struct
 import threading
 from collections.abc import Callable
 
-from harness import PATIENCE, free_port
+from harness import WAIT_LIMIT, free_port
 from pymodbus.client import ModbusTcpClient
 from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
@@ -29,12 +29,12 @@ class ModbusMachine:
 
     def __enter__(self) -> "ModbusMachine":
         threading.Thread(target=self._loop.run_forever, daemon=True).start()
-        asyncio.run_coroutine_threadsafe(self._start(), self._loop).result(PATIENCE)
+        asyncio.run_coroutine_threadsafe(self._start(), self._loop).result(WAIT_LIMIT)
         return self
 
     def __exit__(self, *_: object) -> None:
         shutdown = self._server.shutdown()  # type: ignore[no-untyped-call]
-        asyncio.run_coroutine_threadsafe(shutdown, self._loop).result(PATIENCE)
+        asyncio.run_coroutine_threadsafe(shutdown, self._loop).result(WAIT_LIMIT)
         self._loop.call_soon_threadsafe(self._loop.stop)
 
     def set(self, table: int, address: int, *values: int) -> None:
@@ -63,7 +63,7 @@ class ModbusMachine:
 
 
 def modbus_client(port: int) -> ModbusTcpClient:
-    return ModbusTcpClient("127.0.0.1", port=port, timeout=PATIENCE, retries=0)
+    return ModbusTcpClient("127.0.0.1", port=port, timeout=WAIT_LIMIT, retries=0)
 
 
 def read_value(client: ModbusTcpClient, address: int) -> int | None:
@@ -80,7 +80,7 @@ def request(client: ModbusTcpClient, address: int, value: int) -> None:
 
 def read_ws(port: int, tag: int) -> int | str:
     """The 32 bits of a tag, or the status that refuses it, in hexadecimal."""
-    with socket.create_connection(("127.0.0.1", port), PATIENCE) as connection:
+    with socket.create_connection(("127.0.0.1", port), WAIT_LIMIT) as connection:
         connection.sendall(struct.pack("<HHI", 2, tag, 0))
         status, _, value = struct.unpack("<HHI", connection.makefile("rb").read(8))
     return f"{status:04X}" if status else int(value)

@@ -20,7 +20,7 @@ import urllib.request
 
 import opcua_harness as opcua
 from fault_proxy import FaultProxy
-from harness import FIXTURES, PATIENCE, WsMachine, until
+from harness import FIXTURES, WAIT_LIMIT, WsMachine, until
 from pymodbus.client import AsyncModbusTcpClient
 
 SECONDS = float(os.environ.get("FAULT_RUN_SECONDS", 20))
@@ -99,7 +99,7 @@ class Clients:
         request.add_header("Authorization", "Basic " + base64.b64encode(b"operator:secret").decode())
         opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
         try:
-            return await asyncio.to_thread(lambda: opener.open(request, timeout=PATIENCE).read().decode())
+            return await asyncio.to_thread(lambda: opener.open(request, timeout=WAIT_LIMIT).read().decode())
         except urllib.error.HTTPError as refusal:
             return refusal.read().decode()
 
@@ -206,7 +206,7 @@ async def main(packgate, stations):
     config = f'{opcua.SECURE}[http]\nlisten = "127.0.0.1:0"\n'
     config += '[modbus]\nlisten = "127.0.0.1:0"\nwrite_from = ["127.0.0.1"]\n'
     gateway = packgate(config + "".join([await station.section() for station in stations]))
-    modbus = AsyncModbusTcpClient("127.0.0.1", port=gateway.port("modbus"), timeout=PATIENCE, retries=0)
+    modbus = AsyncModbusTcpClient("127.0.0.1", port=gateway.port("modbus"), timeout=WAIT_LIMIT, retries=0)
     async with modbus, opcua.logged_in(gateway) as operator:
         clients = Clients(gateway, modbus, operator)
         paths = {f"{station.name}.{name}": tag for station in stations for tag, name in MARKED.items()}
@@ -239,7 +239,7 @@ async def main(packgate, stations):
 def test_no_wrong_tag_stale_value_lost_count_or_double_write_on_faulty_links(packgate):
     stations = [Station(name, unit) for unit, name in enumerate(KINDS, 1)]
     try:
-        asyncio.run(asyncio.wait_for(main(packgate, stations), SECONDS + 5 * PATIENCE))
+        asyncio.run(asyncio.wait_for(main(packgate, stations), SECONDS + 5 * WAIT_LIMIT))
     finally:
         for station in stations:
             station.machine.stop()

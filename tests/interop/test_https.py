@@ -6,7 +6,7 @@ import ssl
 import subprocess
 
 import pytest
-from harness import PATIENCE, USERS, wait_for
+from harness import WAIT_LIMIT, USERS, wait_for
 
 CONFIG = f'[http]\nlisten = "127.0.0.1:0"\ncertificate = "web.pem"\nkey = "web.key"\n{USERS}'
 
@@ -20,7 +20,7 @@ def certify(folder, name="web", key="rsa:2048"):
 
 
 def ask(gateway, trust, method="GET", path="/healthz", body=None):
-    connection = http.client.HTTPSConnection("127.0.0.1", gateway.port("web"), context=trust, timeout=PATIENCE)
+    connection = http.client.HTTPSConnection("127.0.0.1", gateway.port("web"), context=trust, timeout=WAIT_LIMIT)
     connection.request(method, path, body and json.dumps(body))
     return connection.getresponse()
 
@@ -34,7 +34,7 @@ def test_the_port_speaks_https_and_tells_a_plain_client_so(packgate, tmp_path):
     login = ask(gateway, trust, "POST", "/api/v1/session", {"user": "viewer", "password": "secret"})
     assert login.status == 200 and "; Secure" in login.getheader("Set-Cookie")
 
-    plain = http.client.HTTPConnection("127.0.0.1", gateway.port("web"), timeout=PATIENCE)
+    plain = http.client.HTTPConnection("127.0.0.1", gateway.port("web"), timeout=WAIT_LIMIT)
     plain.request("GET", "/metrics")
     refusal = plain.getresponse()
     assert (refusal.status, b"https://" in refusal.read()) == (400, True)

@@ -6,7 +6,7 @@ import math
 import subprocess
 
 import pytest
-from harness import PATIENCE, real, until
+from harness import WAIT_LIMIT, real, until
 from modbus_harness import modbus_client, read_value
 
 SERVER = '[modbus]\nlisten = "127.0.0.1:0"\nwrite_from = ["127.0.0.1"]\n'
@@ -18,7 +18,7 @@ tags.WS_Set_Mach_Spd = { register = 200, max = 1000 }
 
 def mbpoll(gateway, *options, values=()):
     command = ["mbpoll", "-1", "-o", "10", "-p", str(gateway.port("modbus")), *options, "127.0.0.1", *values]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE)
+    done = subprocess.run(command, capture_output=True, text=True, timeout=WAIT_LIMIT)
     return [line.split()[1] for line in done.stdout.splitlines() if line.startswith("[")] or done.stderr.strip()
 
 

@@ -7,7 +7,7 @@ import threading
 
 import pytest
 from asyncua import ua
-from harness import BINARY, PATIENCE, real, until
+from harness import BINARY, WAIT_LIMIT, real, until
 from opcua_harness import (
     INSECURE,
     anonymous,
@@ -162,7 +162,7 @@ async def test_an_operator_whom_a_reload_demotes_can_no_longer_act(packgate, mac
 
 async def test_a_new_password_ends_the_rights_of_an_open_session(packgate, machine):
     config = INSECURE + machine.section() + BOUND
-    hashed = subprocess.check_output([BINARY, "hash-password"], input="another secret\n", text=True, timeout=PATIENCE)
+    hashed = subprocess.check_output([BINARY, "hash-password"], input="another secret\n", text=True, timeout=WAIT_LIMIT)
     changed = re.sub(r"\$argon2[^\"]+", hashed.strip(), config)
     gateway = packgate(config)
     async with logged_in(gateway) as client:

@@ -5,7 +5,7 @@ import subprocess
 from pathlib import Path
 
 import pytest
-from harness import PATIENCE, wait_for
+from harness import WAIT_LIMIT, wait_for
 from opcua_harness import SECURE, trust_as_logged
 
 
@@ -26,7 +26,7 @@ class NodeClient:
 
     def __exit__(self, *_error):
         try:
-            self.process.communicate(timeout=3 * PATIENCE)
+            self.process.communicate(timeout=3 * WAIT_LIMIT)
         finally:
             self.process.kill()
             print(self.output.read_text()[-3000:])

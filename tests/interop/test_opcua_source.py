@@ -13,7 +13,7 @@ from asyncua import ua
 from asyncua.crypto.cert_gen import setup_self_signed_certificate
 from asyncua.crypto.permission_rules import User, UserRole
 from cryptography.x509.oid import ExtendedKeyUsageOID
-from harness import PATIENCE, free_port, real, until
+from harness import WAIT_LIMIT, free_port, real, until
 from opcua_harness import SECURE
 from opcua_machine import new_server, packml_machines, section, ws_read
 from pymodbus.client import AsyncModbusTcpClient
@@ -166,12 +166,12 @@ async def test_commands_mode_and_speed_use_the_methods_of_the_named_machine(pack
 
 def why_down(gateway):
     address = f"http://127.0.0.1:{gateway.port('web')}/api/v1/machines/packer"
-    with urllib.request.urlopen(address, timeout=PATIENCE) as reply:
+    with urllib.request.urlopen(address, timeout=WAIT_LIMIT) as reply:
         return json.load(reply)["why_down"] or ""
 
 
 def processed_total(gateway):
-    with urllib.request.urlopen(gateway.address("metrics"), timeout=PATIENCE) as reply:
+    with urllib.request.urlopen(gateway.address("metrics"), timeout=WAIT_LIMIT) as reply:
         found = re.search(r"^packml_processed_total\S* (\S+)$", reply.read().decode(), re.MULTILINE)
     return found and float(found[1])
 

@@ -6,7 +6,7 @@ import shutil
 import subprocess
 
 import pytest
-from harness import BINARY, FIXTURES, PATIENCE, ROOT, free_port, real, until
+from harness import BINARY, FIXTURES, WAIT_LIMIT, ROOT, free_port, real, until
 from modbus_harness import DISCRETE, HOLDING, INPUT, ModbusMachine, modbus_client, read_value, read_ws, request
 
 RESET, START, STOP, HOLD, UNHOLD, SUSPEND, ABORT, CLEAR = 1, 2, 3, 4, 5, 6, 8, 9
@@ -39,7 +39,7 @@ class Guide:
             def run(command=command):
                 patient = command.replace("mbpoll", "mbpoll -o 10")
                 options = {"cwd": folder, "env": environment, "capture_output": True, "text": True}
-                return subprocess.run(patient, shell=True, timeout=PATIENCE, **options)
+                return subprocess.run(patient, shell=True, timeout=WAIT_LIMIT, **options)
 
             def output(run=run):
                 return [line.split() for line in run().stdout.splitlines() if line and not line.startswith("--")]

@@ -6,7 +6,7 @@ import { createInterface } from "node:readline";
 import { isDeepStrictEqual } from "node:util";
 import { chromium } from "playwright-core";
 
-const PATIENCE = 90_000;
+const WAIT_LIMIT = 90_000;
 const [executablePath, scene, address] = process.argv.slice(2);
 const input = createInterface({ input: process.stdin });
 const replies = input[Symbol.asyncIterator]();
@@ -18,14 +18,14 @@ async function outside(...call) {
 }
 
 async function until(probe, expected) {
-  const deadline = Date.now() + PATIENCE;
+  const deadline = Date.now() + WAIT_LIMIT;
   while (!isDeepStrictEqual(await probe(), expected) && Date.now() < deadline) await page.waitForTimeout(100);
   assert.deepEqual(await probe(), expected);
 }
 
 const browser = await chromium.launch({ executablePath, args: ["--disable-background-networking"] });
 const page = await browser.newPage({ viewport: { width: 1280, height: 800 }, hasTouch: true });
-page.setDefaultTimeout(PATIENCE);
+page.setDefaultTimeout(WAIT_LIMIT);
 const complaints = [];
 page.on("pageerror", (error) => complaints.push(error.stack));
 page.on(

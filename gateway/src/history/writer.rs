@@ -20,7 +20,7 @@ use crate::runtime::Plant;
 /// The pause after a failure.
 const RETRY: Duration = Duration::from_secs(1);
 /// The pause between two turns of upkeep, which leaves the processor to the machines.
-const BREATH: Duration = Duration::from_millis(50);
+const UPKEEP_PAUSE: Duration = Duration::from_millis(50);
 
 /// How far the writer has come.
 #[derive(Default)]
@@ -80,7 +80,7 @@ impl Writer {
         let mut waiting = Vec::new();
         let mut last = false;
         while !last {
-            match batches.recv_timeout(if self.upkeep.is_busy() { BREATH } else { RETRY }) {
+            match batches.recv_timeout(if self.upkeep.is_busy() { UPKEEP_PAUSE } else { RETRY }) {
                 Ok(batch) => waiting.extend([batch].into_iter().chain(batches.try_iter())),
                 Err(RecvTimeoutError::Timeout) => {}
                 Err(RecvTimeoutError::Disconnected) => last = true,

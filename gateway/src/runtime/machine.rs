@@ -73,6 +73,14 @@ impl Machine {
         self.tell(|engine, _| engine.withdraw(kind));
     }
 
+    /// Its task has panicked, and is started again.
+    pub(crate) fn count_restart(&self) {
+        self.tell(|engine, now| {
+            engine.count_restart();
+            engine.link_lost("its task failed and is started again", engine.stats(), now);
+        });
+    }
+
     /// Whether the gate would let an action through now, leaving aside who asks. Sends and logs nothing.
     pub(crate) fn check(&self, action: &Action) -> Result<(), Verdict> {
         self.inspect(|engine| engine.check(action, Instant::now()))

@@ -138,10 +138,7 @@ impl Task {
             if AssertUnwindSafe(work).catch_unwind().await.is_ok() || is_last_round {
                 return;
             }
-            self.machine.tell(|engine, now| {
-                engine.count_restart();
-                engine.link_lost("its task failed and is started again", engine.stats(), now);
-            });
+            self.machine.count_restart();
             self.pause(RESTART_PAUSE).await;
         }
     }

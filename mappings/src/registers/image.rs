@@ -6,11 +6,12 @@ use packgate_protocols::description::DataPoint;
 use packgate_protocols::{SignalType, SignalValue};
 
 use super::{ByteOrder, COMMAND_BLOCK, Map, Span};
-use crate::{Sample, Status, TagStore};
+use crate::{Sample, Status, StatusField, TagStore};
 
 const TEST_PATTERN: u32 = 0x0102_0304;
 /// The registers before this one are the gateway's own, and answer while the machine is down.
 const FIRST_STATUS: u16 = 6;
+const LAST_STATUS: u16 = 26;
 
 /// Why registers cannot be read.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -96,30 +97,18 @@ impl<T: TagStore + ?Sized> SignalImage<'_, T> {
     }
 
     fn field(&self, address: u16) -> Option<u32> {
-        let status = self.status;
-        let real = |speed: Sample<f64>| {
-            let fits = |speed: &f64| SignalValue::from_number(SignalType::Real, *speed).is_ok();
-            speed.good().filter(fits).map(|speed| SignalType::Real.cast_to_bits(speed))
-        };
         match address {
             0 => Some(TEST_PATTERN),
             2 => Some(self.online.into()),
             // An age of 0 would pass for fresh data.
             4 => Some(self.age.and_then(|age| age.as_millis().try_into().ok()).unwrap_or(u32::MAX)),
-            6 => status.state.good().map(|state| state.code().cast_unsigned()),
-            8 => status.unit_mode.good().map(|mode| mode.code().cast_unsigned()),
-            10 => status.ws_state_code.good(),
-            12 => status.blocked.good().map(u32::from),
-            14 => status.starved.good().map(u32::from),
-            16 => real(status.current_speed),
-            18 => real(status.set_speed),
-            20 => real(status.design_speed),
-            22 => status.processed_count.good(),
-            24 => status.defective_count.good(),
-            26 => status.stop_reason.good().map(|code| code as u32),
+            FIRST_STATUS..=LAST_STATUS => {
+                let field = StatusField::ALL[usize::from(address - FIRST_STATUS) / 2];
+                field.read_32_bits(self.status).value.ok()?.bits()?.try_into().ok()
+            }
             28 => Some(self.map.checksum()),
             30 => {
-                let valid = (FIRST_STATUS..=26).step_by(2).map(|address| self.field(address).is_some());
+                let valid = (FIRST_STATUS..=LAST_STATUS).step_by(2).map(|address| self.field(address).is_some());
                 Some(valid.enumerate().map(|(bit, valid)| u32::from(valid) << bit).sum())
             }
             _ => Some(self.commands[usize::from(address - COMMAND_BLOCK) / 2]),

@@ -198,7 +198,9 @@ fn check_pins(slots: &[Slot], points: &[Signal]) -> Result<(), Overlap> {
             None if slot.span.end() > Span::LIMIT => "go past the last address, 65535".to_owned(),
             None => continue,
         };
-        let (name, first, last) = (&points[tag].name, slot.span.address, slot.span.end() - 1);
+        let name = &points[tag].name;
+        let first = slot.span.address;
+        let last = slot.span.end() - 1;
         return Err(Overlap { tag, message: format!("the registers of {name}, {first} to {last}, {fault}") });
     }
     Ok(())

@@ -105,7 +105,8 @@ impl Figures {
     pub fn new(tally: &Tally, length: Micros, text: impl Fn(i32) -> String) -> Self {
         let time = |category| tally.time.get(&category).copied().unwrap_or(0);
         let data: Micros = tally.time.values().sum();
-        let (planned, running) = (data - time(Category::Unplanned), time(Category::Running));
+        let planned = data - time(Category::Unplanned);
+        let running = time(Category::Running);
         let availability = ratio(running as f64, planned as f64);
         let performance = tally.rated_time.and_then(|rated| ratio(tally.ideal_time, rated as f64));
         let quality = tally.inspected.and_then(|(items, rejects)| ratio(items - rejects.min(items).max(0.0), items));
@@ -150,7 +151,8 @@ impl Figures {
     }
 
     fn explain(&self, tally: &Tally) -> Vec<String> {
-        let (running, without_mode) = (self.seconds.running > 0.0, tally.time_without_mode);
+        let running = self.seconds.running > 0.0;
+        let without_mode = tally.time_without_mode;
         let notes = [
             (self.seconds.no_data >= 1.0)
                 .then(|| format!("{} without data is left out of the ratios.", clock(self.seconds.no_data))),

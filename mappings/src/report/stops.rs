@@ -64,7 +64,8 @@ fn waiting(interval: &Interval) -> Option<Reason> {
 }
 
 pub(super) fn stops(intervals: &[Interval]) -> Vec<Stop<'_>> {
-    let (mut stops, mut first) = (Vec::<Stop>::new(), None);
+    let mut stops = Vec::<Stop>::new();
+    let mut first = None;
     for (index, interval) in intervals.iter().enumerate() {
         let beside = match interval.activity.state {
             State::Execute => {
@@ -84,7 +85,8 @@ pub(super) fn stops(intervals: &[Interval]) -> Vec<Stop<'_>> {
             }
             _ => {
                 first = Some(index);
-                let (fault, period) = (interval.fault, interval.period);
+                let fault = interval.fault;
+                let period = interval.period;
                 stops.push(Stop { reason, fault, period, intervals: &intervals[index..=index] });
             }
         }

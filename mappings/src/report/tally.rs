@@ -110,7 +110,8 @@ impl Tally {
     /// A span's items are spread over its running time, or evenly if it has none.
     fn count(&mut self, span: &CountSpan, period: Period, timeline: &[(Period, Category)]) {
         let inside = span.period.within(period);
-        let (whole, part) = (Cover::of(timeline, span.period), Cover::of(timeline, inside));
+        let whole = Cover::of(timeline, span.period);
+        let part = Cover::of(timeline, inside);
         let share = |part: Micros, whole: Micros| part as f64 / whole as f64;
         let mut counts = span.counts;
         counts.processed = counts.processed.or_else(|| Some(counts.good? + counts.defective?));

@@ -60,7 +60,8 @@ fn the_worked_example_gives_an_oee_of_0_66825() {
 
 #[test]
 fn a_ratio_whose_inputs_are_missing_is_null() {
-    let (hour, running) = (minutes(0, 60), run(&[(60, Operating, 0)]));
+    let hour = minutes(0, 60);
+    let running = run(&[(60, Operating, 0)]);
     let full = span(hour, 30_000.0, 0.0);
     let no_rejects = CountSpan { counts: Counts { defective: None, ..full.counts }, ..full };
     let of = |spans: &[CountSpan]| ratios(&figures(hour, &running, spans));
@@ -101,7 +102,8 @@ fn performance_uses_each_design_speed_and_only_the_time_with_counts() {
 
 #[test]
 fn a_short_period_gets_the_items_of_its_running_time() {
-    let (intervals, spans) = (run(&[(1, Operating, 0), (1, Stopped, 0)]), [span(minutes(0, 2), 900.0, 0.0)]);
+    let intervals = run(&[(1, Operating, 0), (1, Stopped, 0)]);
+    let spans = [span(minutes(0, 2), 900.0, 0.0)];
     let five_seconds = |from| figures(Period::new(from * SECOND, (from + 5) * SECOND), &intervals, &spans);
     assert_eq!((five_seconds(20).processed, five_seconds(20).performance), (Some(75), Some(0.9)));
     assert_eq!(five_seconds(80).processed, Some(0));
@@ -170,10 +172,13 @@ proptest! {
         steps in prop::collection::vec((1..9i64, prop::sample::select(WsState::all().collect::<Vec<_>>()), 0..3), 1..20),
         cut in 0..100 * MINUTE,
     ) {
-        let (whole, intervals, table) = (minutes(0, 200), run(&steps), LossTable::default());
+        let whole = minutes(0, 200);
+        let intervals = run(&steps);
+        let table = LossTable::default();
         let spans: Vec<_> = (0..20).map(|step| span(minutes(7 * step, 7 * step + 7), 700.0, 7.0)).collect();
         let tally = |start, end| Tally::of(Period::new(start, end), &intervals, &spans, &table);
-        let (mut sum, at_once) = (tally(0, cut), tally(0, whole.end));
+        let mut sum = tally(0, cut);
+        let at_once = tally(0, whole.end);
         sum += tally(cut, whole.end);
         prop_assert!((sum.ideal_time - at_once.ideal_time).abs() < 1.0);
         let exact = |it: Tally| (it.time, it.states, it.failures, it.faults, it.rated_time.unwrap_or(0), it.counts.items());

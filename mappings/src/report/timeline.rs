@@ -10,7 +10,8 @@ pub type Stretch<'a> = (Period, Option<&'a Interval>);
 
 /// The intervals cut to `period`, and the gaps between them.
 pub fn with_gaps(intervals: &[Interval], period: Period) -> Vec<Stretch<'_>> {
-    let (mut stretches, mut reached) = (Vec::new(), period.start);
+    let mut stretches = Vec::new();
+    let mut reached = period.start;
     for interval in intervals {
         let inside = interval.period.within(period);
         if !inside.is_empty() {
@@ -30,7 +31,8 @@ fn look(interval: Option<&Interval>) -> Option<(State, Option<WsState>)> {
 /// Joins neighbours in the same state, and each run of stretches shorter than `grain` into pieces of about
 /// that length, which get the state that fills most of them.
 pub fn thin<'a>(stretches: &[Stretch<'a>], grain: Micros) -> Vec<Stretch<'a>> {
-    let (mut thinned, mut rest) = (Vec::<Stretch>::new(), stretches);
+    let mut thinned = Vec::<Stretch>::new();
+    let mut rest = stretches;
     while let Some((first, _)) = rest.first() {
         let short = |(period, _): &&Stretch| period.length() < grain && period.start - first.start < grain;
         let (piece, after) = rest.split_at(rest.iter().take_while(short).count().max(1));

@@ -64,7 +64,8 @@ impl Draft {
         self.attach_tables()?;
 
         let mut reader = PointReader::new(vocabulary, &self.points);
-        let (mut points, mut faults) = (Points::default(), Notes::default());
+        let mut points = Points::default();
+        let mut faults = Notes::default();
         for record in &self.points {
             let read = reader.read(record, &mut self.warnings);
             if let Err(fault) = read.and_then(|point| points.add(point, &record.place, &mut self.warnings)) {
@@ -196,8 +197,10 @@ impl Points {
     fn add(&mut self, point: DataPoint, place: &Place, warnings: &mut Notes) -> Result<(), Note> {
         let name = quote(&point.name);
         if let Some(&index) = self.by_number.get(&point.number) {
-            let (first, first_place) = (&mut self.all[index], &self.places[index]);
-            let (here, there) = (meaning(&point), meaning(first));
+            let first = &mut self.all[index];
+            let first_place = &self.places[index];
+            let here = meaning(&point);
+            let there = meaning(first);
             if here != there || point.name != first.name {
                 let number = point.number;
                 let text = format!("number {number} has two meanings: {here} here, and {there} at {first_place}");
@@ -209,7 +212,9 @@ impl Points {
             merge_values(&mut first.values, &point.values);
             warnings.push(place.note(format!("{name} ({}) repeats {first_place}", point.number)));
         } else if let Some(&index) = self.by_name.get(&point.name) {
-            let (here, there, first_place) = (point.number, self.all[index].number, &self.places[index]);
+            let here = point.number;
+            let there = self.all[index].number;
+            let first_place = &self.places[index];
             return Err(place.note(format!("{name} has two numbers: {here} here, and {there} at {first_place}")));
         } else {
             self.by_number.insert(point.number, self.all.len());

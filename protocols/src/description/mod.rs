@@ -62,7 +62,8 @@ fn locate(path: &Path) -> Option<PathBuf> {
     if path.as_os_str().is_empty() || path.exists() {
         return Some(path.to_owned());
     }
-    let (folder, wanted) = (locate(path.parent()?)?, path.file_name()?.to_string_lossy().to_lowercase());
+    let folder = locate(path.parent()?)?;
+    let wanted = path.file_name()?.to_string_lossy().to_lowercase();
     let entries = Path::new(".").join(&folder).read_dir().ok()?.flatten().map(|entry| entry.file_name());
     let mut matches = entries.filter(|name| name.to_string_lossy().to_lowercase() == wanted);
     matches.next().filter(|_| matches.next().is_none()).map(|name| folder.join(name))

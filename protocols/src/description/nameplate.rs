@@ -43,7 +43,8 @@ impl Nameplate {
             Some((host, own)) if !host.contains(':') || host.ends_with(']') => (host, Some(own)),
             _ => (host, port),
         };
-        let (host, port) = (without_leading_zeros(host.trim_matches(['[', ']'])), port.map(str::to_owned));
+        let host = without_leading_zeros(host.trim_matches(['[', ']']));
+        let port = port.map(str::to_owned);
         // Two that differ are enough to know that the file is ambiguous.
         let alike = || self.endpoints.iter().filter(|known| known.port.is_some() == port.is_some());
         if alike().count() < 2 && !alike().any(|known| known.host == host && known.port == port) {

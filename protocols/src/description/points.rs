@@ -108,7 +108,8 @@ impl<'a> PointReader<'a> {
             ));
         };
         if let Some((rival, _)) = types.iter().find(|(_, other)| *other != data_type) {
-            let (chosen, rival) = (shown(chosen), shown(rival));
+            let chosen = shown(chosen);
+            let rival = shown(rival);
             return Err(format!("has two types, {chosen} and {rival}; name one with `type` under [machine.layout]"));
         }
         self.mark(Role::Type, chosen);
@@ -117,7 +118,8 @@ impl<'a> PointReader<'a> {
 
     /// Whatever is in doubt is read-only.
     fn access(&mut self, record: &'a Record, remarks: &mut Vec<String>) -> Access {
-        let (writable, read_only) = (self.flag(record, Role::Writable), self.flag(record, Role::ReadOnly));
+        let writable = self.flag(record, Role::Writable);
+        let read_only = self.flag(record, Role::ReadOnly);
         let by_flag = match (writable, read_only) {
             (Some(false), _) | (_, Some(true)) => Some(Access::R),
             (Some(true), _) | (_, Some(false)) => Some(Access::RW),

@@ -54,7 +54,8 @@ pub(super) fn parse(bytes: &[u8], layout: &Layout) -> Result<Loaded, Error> {
         let place = |row: u32| Place { sheet: Some(sheet_name.clone()), line: row as usize + 1 };
         // Cell by cell: as a rectangle, two cells far apart would take gigabytes.
         let mut reader = workbook.worksheet_cells_reader(&sheet.name).map_err(damaged)?;
-        let (mut current, mut cells) = (0, Cells::new());
+        let mut current = 0;
+        let mut cells = Cells::new();
         loop {
             let cell = reader.next_cell().map_err(damaged)?;
             if cell.as_ref().is_none_or(|cell| cell.get_position().0 != current) && !cells.is_empty() {

@@ -62,7 +62,8 @@ mod tests {
 
     #[test]
     fn the_editions_differ_in_five_rows() {
-        let (old, new) = (rows(Edition::E2015), rows(Edition::E2022));
+        let old = rows(Edition::E2015);
+        let new = rows(Edition::E2022);
         assert_eq!((old.len(), new.len()), (46, 49));
         let only =
             |a: &[String], b: &[String]| -> Vec<String> { a.iter().filter(|row| !b.contains(row)).cloned().collect() };

@@ -70,7 +70,8 @@ async fn converse(
     handler: &impl Handler,
     idle_timeout: Option<Duration>,
 ) -> io::Result<()> {
-    let (mut input, mut output) = (BytesMut::new(), BytesMut::new());
+    let mut input = BytesMut::new();
+    let mut output = BytesMut::new();
     let mut idle_at = None;
     let mut arrival = Arrival::default();
     loop {

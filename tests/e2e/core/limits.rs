@@ -6,7 +6,7 @@ use std::process::Command;
 use std::sync::Arc;
 
 use super::{config, tag, wait_metric};
-use crate::support::{Answer, Folder, Gateway, Machine, PATIENCE, frame, wait_eq, wait_until};
+use crate::support::{Answer, Folder, Gateway, Machine, WAIT_LIMIT, frame, wait_eq, wait_until};
 
 /// `packgate` with 300 MiB of data and 20 s of processor time. Beyond either, a signal ends it.
 fn capped(folder: &Folder, args: &[&str]) -> Command {
@@ -25,7 +25,7 @@ fn start(config: &str) -> Gateway {
 fn connect(gateway: &Gateway, output: &str) -> TcpStream {
     let address = gateway.address(output);
     let stream = TcpStream::connect(address.rsplit("//").next().unwrap().trim_end_matches('/')).unwrap();
-    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    stream.set_read_timeout(Some(WAIT_LIMIT)).unwrap();
     stream
 }
 

@@ -8,7 +8,7 @@ use std::process::Stdio;
 use serde_json::json;
 
 use super::{START_TAG, STATE, STOP_TAG, config, stopped_filler};
-use crate::support::{Folder, Gateway, Machine, PATIENCE, wait_eq, wait_until};
+use crate::support::{Folder, Gateway, Machine, WAIT_LIMIT, wait_eq, wait_until};
 
 const COMMANDS: &str = r#"commands.start = { tag = "EX_Start", value = 1, pulse = "200ms", from = ["Stopped"] }
 commands.stop = { tag = "EX_Stop", value = 1, latch = true }
@@ -20,7 +20,7 @@ fn full_stream() -> (Stdio, UnixStream) {
     writer.set_nonblocking(true).unwrap();
     assert!((0..100_000).any(|_| writer.write(&[b'\n'; 1024]).is_err()));
     writer.set_nonblocking(false).unwrap();
-    reader.set_read_timeout(Some(PATIENCE)).unwrap();
+    reader.set_read_timeout(Some(WAIT_LIMIT)).unwrap();
     (OwnedFd::from(writer).into(), reader)
 }
 

@@ -2,12 +2,12 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 
 use super::{COMMANDS, start};
-use crate::support::{Gateway, PATIENCE, wait_until};
+use crate::support::{Gateway, WAIT_LIMIT, wait_until};
 
 /// Connects and sends the start of a request.
 fn begin(gateway: &Gateway, text: &str) -> TcpStream {
     let mut stream = TcpStream::connect(gateway.http().address).unwrap();
-    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    stream.set_read_timeout(Some(WAIT_LIMIT)).unwrap();
     // The gateway may refuse before it has read everything.
     let _ = stream.write_all(text.as_bytes());
     stream

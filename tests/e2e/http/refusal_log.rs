@@ -4,7 +4,7 @@ use std::io::{Read, Write};
 use std::net::{Shutdown, TcpStream};
 
 use super::{COMMANDS, FILLER, start};
-use crate::support::{Gateway, Machine, PATIENCE};
+use crate::support::{Gateway, Machine, WAIT_LIMIT};
 
 const FLOOD: usize = 200;
 
@@ -43,7 +43,7 @@ fn garbage_on_any_port_is_not_logged() {
         let url = gateway.address(output);
         for byte in 0..FLOOD {
             let mut stream = TcpStream::connect(url.rsplit("//").next().unwrap().trim_end_matches('/')).unwrap();
-            stream.set_read_timeout(Some(PATIENCE)).unwrap();
+            stream.set_read_timeout(Some(WAIT_LIMIT)).unwrap();
             stream.write_all(&[byte as u8; 64]).unwrap();
             // The gateway may have reset the connection.
             let _ = stream.shutdown(Shutdown::Write);

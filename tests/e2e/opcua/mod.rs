@@ -12,7 +12,7 @@ use opcua::client::{ClientBuilder, IdentityToken, Session};
 use opcua::types::{MessageSecurityMode, NodeId, StatusCode, TimestampsToReturn, UserTokenPolicy, Variant};
 use tokio::runtime::Runtime;
 
-use crate::support::{Folder, Gateway, Machine, PATIENCE, wait_eq};
+use crate::support::{Folder, Gateway, Machine, WAIT_LIMIT, wait_eq};
 
 /// A configuration with these further keys in `[opcua]`.
 fn config(keys: &str, machine: &Machine) -> String {
@@ -32,12 +32,12 @@ impl Client {
         let session = runtime.block_on(async {
             let builder = ClientBuilder::new().application_name("test").application_uri("urn:test");
             let builder = builder.pki_dir(gateway.folder.path().join("client")).session_retry_limit(0);
-            let mut client = builder.request_timeout(PATIENCE).client().unwrap();
+            let mut client = builder.request_timeout(WAIT_LIMIT).client().unwrap();
             let endpoint = (url.as_str(), "None", MessageSecurityMode::None, UserTokenPolicy::anonymous());
             let (session, events) =
                 client.connect_to_matching_endpoint(endpoint, IdentityToken::Anonymous).await.unwrap();
             events.spawn();
-            tokio::time::timeout(PATIENCE, session.wait_for_connection()).await.unwrap();
+            tokio::time::timeout(WAIT_LIMIT, session.wait_for_connection()).await.unwrap();
             session
         });
         Self { session, runtime }
@@ -61,7 +61,7 @@ fn sized(bytes: &[u8]) -> Vec<u8> {
 impl Raw {
     fn connect(gateway: &Gateway) -> Self {
         let stream = TcpStream::connect(gateway.address("opcua").trim_start_matches("opc.tcp://")).unwrap();
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream.set_read_timeout(Some(WAIT_LIMIT)).unwrap();
         Self(stream)
     }
 

@@ -8,7 +8,7 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::sync::Arc;
 
-use crate::support::{Folder, Gateway, Machine, PATIENCE, packgate, wait_eq, wait_until};
+use crate::support::{Folder, Gateway, Machine, WAIT_LIMIT, packgate, wait_eq, wait_until};
 
 const MACHINES: [&str; 6] = ["blow_moulder", "filler", "labeller", "packer", "palletiser", "wrapper"];
 const HTTP: &str = "[http]\nlisten = '127.0.0.1:0'\n";
@@ -27,7 +27,7 @@ fn state(gateway: &Gateway, machine: &str) -> Option<f64> {
 
 fn connect(address: &str) -> TcpStream {
     let stream = TcpStream::connect(address).unwrap();
-    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    stream.set_read_timeout(Some(WAIT_LIMIT)).unwrap();
     stream
 }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use parking_lot::{Condvar, Mutex};
 
-use super::{PATIENCE, wait_until};
+use super::{WAIT_LIMIT, wait_until};
 
 #[derive(Default)]
 struct State {
@@ -24,7 +24,7 @@ impl Hold {
     pub(crate) fn wait_for_release(&self) {
         let mut state = self.state.lock();
         state.reached = true;
-        self.changed.wait_while_for(&mut state, |state| !state.released, 2 * PATIENCE);
+        self.changed.wait_while_for(&mut state, |state| !state.released, 2 * WAIT_LIMIT);
     }
 
     #[track_caller]

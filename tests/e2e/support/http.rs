@@ -68,7 +68,7 @@ impl Http {
 
     pub(crate) fn send_headers(&self, method: &str, path: &str, body_length: usize) -> Pending {
         let mut stream = TcpStream::connect(&self.address).unwrap();
-        stream.set_read_timeout(Some(super::PATIENCE)).unwrap();
+        stream.set_read_timeout(Some(super::WAIT_LIMIT)).unwrap();
         stream.set_nodelay(true).unwrap();
         let headers: String = self.headers.iter().map(|(name, value)| format!("{name}: {value}\r\n")).collect();
         let request = format!("{method} {path} HTTP/1.0\r\n{headers}Content-Length: {body_length}\r\n\r\n");

@@ -18,7 +18,7 @@ pub(crate) use self::machine::{Answer, FILLER, Machine, frame};
 pub(crate) use self::process::{Folder, Gateway, Output, packgate};
 
 /// Far longer than anything should take, since the tests share a busy computer.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
+pub(crate) const WAIT_LIMIT: Duration = Duration::from_secs(60);
 
 /// `[[user]]` sections for `operator` and `viewer`, whose password is `secret`.
 pub(crate) const USERS: &str = include_str!("../../../fixtures/test-users.toml");
@@ -31,7 +31,7 @@ pub(crate) fn fixture(path: &str) -> PathBuf {
 /// Waits until `probe` gives something.
 #[track_caller]
 pub(crate) fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + WAIT_LIMIT;
     loop {
         match probe() {
             Some(found) => return found,
@@ -50,7 +50,7 @@ pub(crate) fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
 /// Waits until `probe` gives `expected`, and shows the last value if it never does.
 #[track_caller]
 pub(crate) fn wait_eq<T: PartialEq + Debug>(mut probe: impl FnMut() -> T, expected: T) {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + WAIT_LIMIT;
     loop {
         let found = probe();
         if found == expected || Instant::now() > deadline {

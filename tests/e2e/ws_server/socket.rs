@@ -4,12 +4,12 @@ use std::io::{ErrorKind, Read, Write};
 use std::net::TcpStream;
 use std::time::Duration;
 
-use crate::support::{Gateway, PATIENCE};
+use crate::support::{Gateway, WAIT_LIMIT};
 
 /// Connects to the address that the gateway has printed after `name`.
 pub(crate) fn connect(gateway: &Gateway, name: &str) -> TcpStream {
     let stream = TcpStream::connect(gateway.address(name)).unwrap();
-    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    stream.set_read_timeout(Some(WAIT_LIMIT)).unwrap();
     stream.set_nodelay(true).unwrap();
     stream
 }

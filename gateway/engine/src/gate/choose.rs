@@ -107,7 +107,7 @@ impl Gate {
                 // taken back first. If the machine refuses, only one that is not stopped yet is worth the risk.
                 let mut lesser = self.pulses.lesser(tag).filter(|_| tag.is_stopping()).peekable();
                 let is_risky = lesser.peek().is_some();
-                if lesser.any(|other| other.refused_for.is_none()) {
+                if lesser.any(|other| other.refused_for < Some(entry.number)) {
                     return None;
                 } else if !(is_risky && entry.finds_it_done) {
                     return Some((self.take_back_at(tag, at), Task::TakeBack(position)));

@@ -143,7 +143,12 @@ impl Track {
         let spec = self.machine.spec.clone();
         self.meter.take(reading(&spec, &snapshot));
         self.values.resize(spec.recorded.len(), (0, Err(Bad::Down)));
-        for (position, sample) in spec.recorded.iter().map(|tag| &snapshot.tags[*tag]).enumerate() {
+        let changes = before.as_ref().map(|before| snapshot.changes_since(before));
+        for (position, &tag) in spec.recorded.iter().enumerate() {
+            if changes.is_some_and(|changes| !changes.has_tag(tag)) {
+                continue;
+            }
+            let sample = &snapshot.tags[tag];
             let time = if before.is_some() && !sample.is_absent() { micros(sample.time) } else { now };
             self.value(position, time, &sample.value, rows);
         }

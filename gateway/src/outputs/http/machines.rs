@@ -7,9 +7,9 @@ use axum::extract::{Path, Query, State};
 use axum::response::{IntoResponse, Response};
 use axum::{Extension, Json};
 use packgate_engine::{Action, Endpoint, Failure, ModeRoute, Order, Snapshot, Spec};
-use packgate_mappings::{Program, WsMode, WsState};
+use packgate_mappings::{Program, StatusField, WsMode, WsState};
 use packgate_protocols::packml::{self, Alarm, AlarmManager, Command, TimeManager, Timer, UnitMode};
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, Serializer};
 use serde_json::{Value, json};
 
 use super::App;
@@ -28,6 +28,15 @@ pub(super) fn seconds(time: Duration) -> f64 {
     time.as_millis() as f64 / 1000.0
 }
 
+/// The value of a status field.
+struct Field(Option<packgate_engine::Value>);
+
+impl Serialize for Field {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        tags::plain(&self.0.as_ref(), serializer)
+    }
+}
+
 #[derive(Serialize)]
 struct Summary<'a> {
     name: &'a str,
@@ -38,24 +47,24 @@ struct Summary<'a> {
     why_down: Option<&'a str>,
     data_age: Option<f64>,
     state: Option<packml::State>,
-    state_code: Option<i32>,
+    state_code: Field,
     state_since: Option<String>,
     state_requested: Option<packml::State>,
     ws_state: Option<WsState>,
-    ws_state_code: Option<u32>,
+    ws_state_code: Field,
     unit_mode: Option<String>,
-    unit_mode_code: Option<i32>,
+    unit_mode_code: Field,
     ws_mode: Option<WsMode>,
     program: Option<Program>,
-    blocked: Option<bool>,
-    starved: Option<bool>,
-    stop_reason: Option<i64>,
+    blocked: Field,
+    starved: Field,
+    stop_reason: Field,
     stop_reason_text: Option<&'a str>,
-    warning: Option<i64>,
+    warning: Field,
     warning_text: Option<&'a str>,
-    current_speed: Option<f64>,
-    set_speed: Option<f64>,
-    design_speed: Option<f64>,
+    current_speed: Field,
+    set_speed: Field,
+    design_speed: Field,
     processed: Option<f64>,
     defective: Option<f64>,
     good: Option<f64>,
@@ -64,6 +73,7 @@ struct Summary<'a> {
 
 fn summary<'a>(spec: &'a Spec, now: &'a Snapshot) -> Summary<'a> {
     let status = &now.status;
+    let field = |field: StatusField| Field(field.read(status).value.ok());
     let counts = now.totals.production;
     let text = |alarms: &'a AlarmManager, code: Option<i64>| {
         let alarm = alarms.active().iter().find(|alarm| code.map(|code| code as i32) == Some(alarm.id))?;
@@ -78,24 +88,24 @@ fn summary<'a>(spec: &'a Spec, now: &'a Snapshot) -> Summary<'a> {
         why_down: now.why_down.as_deref(),
         data_age: now.age(Instant::now()).map(seconds),
         state: status.state.good(),
-        state_code: status.state.good().map(packml::State::code),
+        state_code: field(StatusField::State),
         state_since: status.state.good().map(|_| timestamp(now.state_since)),
         state_requested: now.state_requested,
         ws_state: status.ws_state.good(),
-        ws_state_code: status.ws_state_code.good(),
+        ws_state_code: field(StatusField::WsState),
         unit_mode: status.unit_mode.good().map(|mode| spec.mapping.modes.name(mode)),
-        unit_mode_code: status.unit_mode.good().map(UnitMode::code),
+        unit_mode_code: field(StatusField::UnitMode),
         ws_mode: status.ws_mode.good(),
         program: status.program.good(),
-        blocked: status.blocked.good(),
-        starved: status.starved.good(),
-        stop_reason: status.stop_reason.good(),
+        blocked: field(StatusField::Blocked),
+        starved: field(StatusField::Starved),
+        stop_reason: field(StatusField::StopReason),
         stop_reason_text: text(&now.alarms, status.stop_reason.good()),
-        warning: status.warning.good(),
+        warning: field(StatusField::Warning),
         warning_text: text(&now.warnings, status.warning.good()),
-        current_speed: status.current_speed.good(),
-        set_speed: status.set_speed.good(),
-        design_speed: status.design_speed.good(),
+        current_speed: field(StatusField::CurrentSpeed),
+        set_speed: field(StatusField::SetSpeed),
+        design_speed: field(StatusField::DesignSpeed),
         processed: counts.processed,
         defective: counts.defective,
         good: counts.good,

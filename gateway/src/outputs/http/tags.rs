@@ -39,7 +39,7 @@ pub(super) struct Tag<'a> {
     locations: BTreeMap<&'static str, serde_json::Value>,
 }
 
-fn plain<S: Serializer>(value: &Option<&Value>, serializer: S) -> Result<S::Ok, S::Error> {
+pub(super) fn plain<S: Serializer>(value: &Option<&Value>, serializer: S) -> Result<S::Ok, S::Error> {
     match value {
         None => serializer.serialize_none(),
         // As a Real, so that 0.1 does not turn into 0.10000000149.

@@ -7,7 +7,7 @@ use std::time::Duration;
 use chrono::TimeDelta;
 use opcua::server::{MonitoredItemHandle, Subscription};
 use opcua::types::{DataValue, DateTime, MonitoringMode, NodeId, StatusCode, Variant};
-use packgate_engine::Snapshot;
+use packgate_engine::{Changes, Snapshot};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, sleep_until};
@@ -150,15 +150,14 @@ impl Monitor {
         loop {
             let machine = reloads.borrow_and_update().get(&name).cloned();
             let mut snapshots = machine.as_ref().map(|machine| machine.watch());
-            // The snapshot's count of changes when every item was last up to date.
-            let mut settled = None;
+            // The last snapshot with which every item was up to date.
+            let mut settled: Option<Arc<Snapshot>> = None;
             loop {
                 let snapshot = snapshots.as_mut().map(|snapshots| snapshots.borrow_and_update().clone());
-                let changes = snapshot.as_ref().map(|snapshot| snapshot.changes);
-                let quiet = changes.is_some() && changes == settled;
-                let due = self.sample(&feed, machine.as_ref().zip(snapshot.as_deref()), quiet);
-                settled = changes.filter(|_| due.is_none());
-                drop(snapshot);
+                let changes = snapshot.as_ref().zip(settled.as_ref()).map(|(now, before)| now.changes_since(before));
+                let quiet = changes.is_some_and(Changes::is_empty);
+                let due = self.sample(&feed, machine.as_ref().zip(snapshot.as_deref()), changes);
+                settled = snapshot.filter(|_| due.is_none());
                 if self.retire(&name, &feed) {
                     return;
                 }
@@ -183,23 +182,29 @@ impl Monitor {
     }
 
     /// Hands every change to the library, and returns when one that has to wait is due.
-    /// If the machine has been `quiet`, only its times have moved on, so its tags need no look.
-    fn sample(&self, feed: &Feed, current: Option<(&Arc<Machine>, &Snapshot)>, quiet: bool) -> Option<Instant> {
+    /// If the `changes` are known, the tags that are not among them need no look.
+    fn sample(
+        &self,
+        feed: &Feed,
+        current: Option<(&Arc<Machine>, &Snapshot)>,
+        changes: Option<Changes>,
+    ) -> Option<Instant> {
         let now = Instant::now();
         let clock = DateTime::now();
         let mut items = feed.items.lock();
-        let mut changes: BTreeMap<u32, Vec<_>> = BTreeMap::new();
+        let mut changed: BTreeMap<u32, Vec<_>> = BTreeMap::new();
         for (&(subscription, id), item) in items.iter_mut() {
-            if quiet && item.node.as_ref().is_some_and(|node| node.tag.is_some()) {
+            let tag = item.node.as_ref().and_then(|node| node.tag);
+            if changes.zip(tag).is_some_and(|(changes, tag)| !changes.has_tag(tag)) {
                 continue;
             }
             let gone = Reading { value: Err(StatusCode::BadNodeIdUnknown), time: clock };
             match item.read(current).unwrap_or(gone) {
                 reading if reading.value == item.last => item.held = false,
-                reading => changes.entry(subscription).or_default().push((id, item, reading)),
+                reading => changed.entry(subscription).or_default().push((id, item, reading)),
             }
         }
-        let waits = changes.into_iter().filter_map(|(id, changes)| {
+        let waits = changed.into_iter().filter_map(|(id, changes)| {
             let mut due = Some(now + RETRY);
             self.sessions.with_subscription(id, |subscription| {
                 let deliver =

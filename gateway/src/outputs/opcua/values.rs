@@ -7,7 +7,7 @@ use opcua::types::{
     TimestampsToReturn, Variant, VariantScalarTypeId,
 };
 use packgate_engine::{Snapshot, Value};
-use packgate_mappings::{Bad, Sample, Status, WsState};
+use packgate_mappings::{Bad, Sample, Status, StatusField, WsState};
 use packgate_protocols::packml::{self, AlarmManager, State, TimeManager, Timer, UnitMode, wrap_count};
 use packgate_protocols::{Category, SignalType};
 
@@ -116,11 +116,6 @@ fn count(name: &str, tag: Option<usize>, snapshot: &Snapshot, total: Option<f64>
     })
 }
 
-/// A Double may be too large for PackML's Float.
-fn as_float(speed: &f64) -> Result<f32, Bad> {
-    Some(*speed as f32).filter(|speed| speed.is_finite()).ok_or(Bad::Unmapped)
-}
-
 fn seconds(time: Duration) -> i32 {
     wrap_count(time.as_secs())
 }
@@ -191,7 +186,10 @@ impl Instance {
         let known = |value: Variant| (Ok(value), snapshot.time);
         let text = |text: &Option<String>| known(text.as_deref().unwrap_or_default().into());
         let localized = |text: &Option<String>| known(LocalizedText::from(text.as_deref().unwrap_or_default()).into());
-        let speed = |speed: &Sample<f64>| sampled(&speed.and_then(as_float), |speed| *speed);
+        let field = |field: StatusField| {
+            let sample = field.read_32_bits(status);
+            (sample.value.map_err(self::status).and_then(|value| self.convert(&value)), sample.time)
+        };
         let counters = || spec.mapping.roles.production_in(&snapshot.tags);
         match source {
             S::Profile => text(&identity.profile),
@@ -212,22 +210,24 @@ impl Instance {
             S::CurrentStateNumber => self.current_state(status, |_, _, number| number.into()),
             S::StateNumber => known(ws_state_named(self.part.owner).map_or(0, WsState::value).into()),
 
+            S::StateCurrent => field(StatusField::State),
+            S::UnitModeCurrent => field(StatusField::UnitMode),
+            S::MachSpeed => field(StatusField::SetSpeed),
+            S::CurMachSpeed => field(StatusField::CurrentSpeed),
+            S::MachDesignSpeed => field(StatusField::DesignSpeed),
+            S::EquipmentBlocked => field(StatusField::Blocked),
+            S::EquipmentStarved => field(StatusField::Starved),
+            S::StopReasonId => field(StatusField::StopReason),
+
             S::Online => (Ok(snapshot.online.into()), snapshot.since),
-            S::StateCurrent => sampled(&status.state, |state| state.code()),
             S::StateRequested => (sampled(&snapshot.heading(), |(state, _)| state.code()).0, snapshot.time),
             S::StateChangeInProcess => (sampled(&snapshot.heading(), |(_, moving)| *moving).0, snapshot.time),
             S::UnitSupportedModes => known(self.unit_modes().into()),
-            S::UnitModeCurrent => sampled(&status.unit_mode, |mode| mode.code()),
             S::UnitModeChangeInProcess => {
                 (sampled(&status.unit_mode, |_| snapshot.mode_requested.is_some()).0, snapshot.time)
             }
-            S::MachSpeed => speed(&status.set_speed),
-            S::CurMachSpeed => speed(&status.current_speed),
-            S::MachDesignSpeed => speed(&status.design_speed),
             S::SpeedRange => sampled(&status.design_speed, |high| structure(Range { low: 0.0, high: *high })),
             S::SpeedUnit => known(structure(units::information("1/min")).into()),
-            S::EquipmentBlocked => sampled(&status.blocked, |blocked| *blocked),
-            S::EquipmentStarved => sampled(&status.starved, |starved| *starved),
 
             S::ProdProcessedCount => {
                 count("Processed", counters().processed, snapshot, snapshot.totals.production.processed)
@@ -235,7 +235,6 @@ impl Instance {
             S::ProdDefectiveCount => {
                 count("Defective", counters().defective, snapshot, snapshot.totals.production.defective)
             }
-            S::StopReasonId => sampled(&status.stop_reason, |code| *code as i32),
             S::StopReason => sampled(&status.stop_reason, |code| {
                 let id = *code as i32;
                 let bare =

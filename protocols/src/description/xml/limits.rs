@@ -10,11 +10,13 @@ const MAX_ELEMENTS: usize = 1_000_000;
 
 /// Returns the offset and the name of the first limit passed. Malformed XML is left for the parser to explain.
 pub(super) fn check(text: &str) -> Result<(), (usize, String)> {
-    let (mut depth, mut elements, mut prefixes) = (0_usize, 0, HashSet::new());
+    let mut depth = 0_usize;
+    let mut elements = 0;
+    let mut prefixes = HashSet::new();
     let mut next = 0;
     while let Some(start) = text[next..].find('<').map(|found| next + found) {
         let rest = &text[start..];
-        let past = |limit: usize, what: &str| Err((start, format!("more than the limit of {limit} {what}")));
+        let over_limit = |limit: usize, what: &str| Err((start, format!("more than the limit of {limit} {what}")));
         let opaque = [("<!--", "-->"), ("<![CDATA[", "]]>"), ("<?", "?>")];
         if let Some((open, close)) = opaque.iter().find(|(open, _)| rest.starts_with(open)) {
             let Some(length) = rest[open.len()..].find(close) else { break };
@@ -31,13 +33,13 @@ pub(super) fn check(text: &str) -> Result<(), (usize, String)> {
         } else if !rest.starts_with("<!") {
             elements += 1;
             if depth == MAX_DEPTH {
-                return past(MAX_DEPTH, "levels of nesting");
+                return over_limit(MAX_DEPTH, "levels of nesting");
             } else if attributes > MAX_ATTRIBUTES {
-                return past(MAX_ATTRIBUTES, "attributes on one element");
+                return over_limit(MAX_ATTRIBUTES, "attributes on one element");
             } else if prefixes.len() > MAX_PREFIXES {
-                return past(MAX_PREFIXES, "namespace prefixes");
+                return over_limit(MAX_PREFIXES, "namespace prefixes");
             } else if elements > MAX_ELEMENTS {
-                return past(MAX_ELEMENTS, "elements");
+                return over_limit(MAX_ELEMENTS, "elements");
             }
             depth += usize::from(!rest[..length].ends_with('/'));
         }
@@ -47,7 +49,8 @@ pub(super) fn check(text: &str) -> Result<(), (usize, String)> {
 
 /// The length of the tag that `text` starts with, and how many attributes it has.
 fn tag<'a>(text: &'a str, prefixes: &mut HashSet<&'a str>) -> Option<(usize, usize)> {
-    let (mut at, mut attributes) = (1, 0);
+    let mut at = 1;
+    let mut attributes = 0;
     loop {
         let stop = at + text[at..].find(['"', '\'', '>', '<'])?;
         let quote = char::from(text.as_bytes()[stop]);

@@ -268,7 +268,8 @@ impl<'a, 'input> Walk<'a, 'input> {
     fn settle_doubts(&mut self) -> Result<(), Error> {
         let mut listed = HashSet::new();
         for (node, likeness) in std::mem::take(&mut self.doubtful) {
-            let (word, mut record) = (self.fields.word(node), self.fields.record(node));
+            let word = self.fields.word(node);
+            let mut record = self.fields.record(node);
             self.complete(node, &word, &mut record, None);
             let missing = record.missing();
             let is_meant = likeness.is_named_so
@@ -279,7 +280,8 @@ impl<'a, 'input> Walk<'a, 'input> {
             if is_meant && self.may_be_point(&word) {
                 self.draft.add_point(record)?;
             } else if missing.is_empty() && self.may_be_point(&word) {
-                let (element, data_type) = (&word.written, quote(record.text(Role::Type).unwrap_or_default()));
+                let element = &word.written;
+                let data_type = quote(record.text(Role::Type).unwrap_or_default());
                 let text =
                     format!("<{element}> is skipped: it has a number and a name, but {data_type} is no data type");
                 self.draft.warnings.push(record.place.note(text));

@@ -56,7 +56,7 @@ async fn call(client: &mut Client, request: &Request) -> Reply {
 
 #[tokio::test]
 async fn the_client_replays_the_recording_with_replies_arriving_byte_by_byte() {
-    let (mut client, mut machine) = connect(PATIENCE).await;
+    let (mut client, mut machine) = connect(WAIT_LIMIT).await;
     for exchange in recorded() {
         let (reply, ()) = tokio::join!(call(&mut client, &exchange.request), async {
             expect(&mut machine, &exchange.request_bytes).await;
@@ -72,7 +72,7 @@ async fn the_client_replays_the_recording_with_replies_arriving_byte_by_byte() {
 
 #[tokio::test]
 async fn a_batch_goes_out_before_any_reply_and_one_refusal_is_bad_alone() {
-    let (mut client, mut machine) = connect(PATIENCE).await;
+    let (mut client, mut machine) = connect(WAIT_LIMIT).await;
     let reads = [Read::Text(TEXT), Read::Value(TagNumber(999)), Read::Value(STATE)];
     let requests = format!("08 00 18 00 00 00 00 00 | 02 00 e7 03 00 00 00 00 | {READ_STATE}");
     let replies = format!("00 00 18 00 01 00 00 00 | 41 00 00 00 00 00 00 00 | dd dd 00 00 00 00 00 00 | {OPERATING}");
@@ -94,7 +94,7 @@ async fn a_late_reply_is_never_credited_to_a_later_request() {
 
 #[tokio::test]
 async fn an_abandoned_exchange_poisons_the_client() {
-    let (mut client, mut machine) = connect(PATIENCE).await;
+    let (mut client, mut machine) = connect(WAIT_LIMIT).await;
     let request = hex(READ_STATE);
     tokio::select! {
         reply = client.read_value(STATE) => panic!("nothing was sent, yet {reply:?} came"),
@@ -106,7 +106,7 @@ async fn an_abandoned_exchange_poisons_the_client() {
 #[tokio::test]
 async fn a_wrong_tag_or_a_doubled_reply_poisons_the_client() {
     for reply in ["00 00 2d 01 80 00 00 00".to_owned(), format!("{OPERATING} | {OPERATING}")] {
-        let (mut client, mut machine) = connect(PATIENCE).await;
+        let (mut client, mut machine) = connect(WAIT_LIMIT).await;
         let (result, ()) = tokio::join!(client.read_value(STATE), answer(&mut machine, READ_STATE, &reply));
         assert!(matches!(result, Err(Error::Garbage(_))), "{result:?}");
         assert_poisoned(client, machine).await;
@@ -115,7 +115,7 @@ async fn a_wrong_tag_or_a_doubled_reply_poisons_the_client() {
 
 #[tokio::test]
 async fn bytes_between_exchanges_poison_the_client() {
-    let (mut client, mut machine) = connect(PATIENCE).await;
+    let (mut client, mut machine) = connect(WAIT_LIMIT).await;
     machine.write_all(&hex(OPERATING)).await.unwrap();
     assert!(matches!(client.lost().await, Error::Garbage(Garbage::Unsolicited)));
     assert_poisoned(client, machine).await;
@@ -123,7 +123,7 @@ async fn bytes_between_exchanges_poison_the_client() {
 
 #[tokio::test]
 async fn a_refused_string_write_needs_a_new_connection() {
-    let (mut client, mut machine) = connect(PATIENCE).await;
+    let (mut client, mut machine) = connect(WAIT_LIMIT).await;
     let refuse = answer(&mut machine, "09 00 18 00 01 00 00 00 | 41 00 00 00 00 00 00 00", "bb bb 00 00 00 00 00 00");
     let (result, ()) = tokio::join!(client.write_string(TEXT, "A"), refuse);
     assert!(matches!(result.unwrap_err().error, Error::Refused(Status::AccessNotAllowed)));
@@ -132,7 +132,7 @@ async fn a_refused_string_write_needs_a_new_connection() {
 
 #[tokio::test]
 async fn a_write_says_whether_it_may_have_been_sent() {
-    let (mut client, mut machine) = connect(PATIENCE).await;
+    let (mut client, mut machine) = connect(WAIT_LIMIT).await;
     let failure = client.write_string(TEXT, &"x".repeat(4097)).await.unwrap_err();
     assert!(matches!(failure, WriteError { error: Error::TextTooLong, maybe_sent: false }));
 
@@ -140,7 +140,7 @@ async fn a_write_says_whether_it_may_have_been_sent() {
     let (result, ()) = tokio::join!(client.write_value(STATE, 1), hang_up);
     assert!(matches!(result, Err(WriteError { error: Error::Closed, maybe_sent: true })));
 
-    let (mut client, machine) = connect(PATIENCE).await;
+    let (mut client, machine) = connect(WAIT_LIMIT).await;
     drop(machine);
     tokio::time::sleep(Duration::from_millis(200)).await;
     assert!(matches!(client.write_value(STATE, 1).await, Err(WriteError { error: Error::Closed, maybe_sent: false })));

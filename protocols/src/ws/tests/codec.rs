@@ -95,7 +95,8 @@ fn exchange() -> impl Strategy<Value = (Request, Reply)> {
 
 /// Feeds `wire` to `decode` in pieces of the given sizes; `decode` is told how many messages came before.
 fn in_pieces<T>(mut wire: &[u8], sizes: &[usize], decode: impl Fn(&mut BytesMut, usize) -> Option<T>) -> Vec<T> {
-    let (mut buffer, mut messages) = (BytesMut::new(), Vec::new());
+    let mut buffer = BytesMut::new();
+    let mut messages = Vec::new();
     for size in sizes.iter().cycle() {
         let Some(piece) = wire.split_off(..wire.len().min(*size)).filter(|piece| !piece.is_empty()) else { break };
         buffer.extend_from_slice(piece);
@@ -112,7 +113,8 @@ proptest! {
 
     #[test]
     fn messages_survive_being_split_and_joined_anywhere(all in vec(exchange(), 1..12), sizes in vec(1..40usize, 1..9)) {
-        let (mut up, mut down) = (BytesMut::new(), BytesMut::new());
+        let mut up = BytesMut::new();
+        let mut down = BytesMut::new();
         for (request, reply) in &all {
             request.encode(&mut up);
             reply.encode(request.tag(), &mut down);
@@ -131,7 +133,8 @@ proptest! {
         tail in vec(any::<u8>(), 0..64),
     ) {
         let wire = [&code.to_le_bytes()[..], &request.tag().0.to_le_bytes(), &count.to_le_bytes(), &tail].concat();
-        let (mut up, mut down) = (BytesMut::from(&wire[..]), BytesMut::from(&wire[..]));
+        let mut up = BytesMut::from(&wire[..]);
+        let mut down = BytesMut::from(&wire[..]);
         let waits = [Request::decode(&mut up) == Ok(None), Reply::decode(&mut down, &request) == Ok(None)];
         for (left, waits) in [up, down].into_iter().zip(waits) {
             let taken = wire.len() - left.len();

@@ -10,7 +10,7 @@ use super::{Read, Reply, Request, Status};
 use crate::TagNumber;
 
 /// A wait that no test should ever use up.
-const PATIENCE: Duration = Duration::from_secs(60);
+const WAIT_LIMIT: Duration = Duration::from_secs(60);
 const STATE: TagNumber = TagNumber(300);
 const TEXT: TagNumber = TagNumber(24);
 const READ_STATE: &str = "02 00 2c 01 00 00 00 00";

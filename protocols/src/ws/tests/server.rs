@@ -36,12 +36,12 @@ fn operating() -> [(Request, Reply); 1] {
 async fn talk(client: &mut TcpStream, requests: &[u8], replies: &[u8]) {
     client.write_all(requests).await.unwrap();
     let mut received = vec![0; replies.len()];
-    tokio::time::timeout(PATIENCE, client.read_exact(&mut received)).await.unwrap().unwrap();
+    tokio::time::timeout(WAIT_LIMIT, client.read_exact(&mut received)).await.unwrap().unwrap();
     assert_eq!(received, replies);
 }
 
 async fn assert_closed(mut client: TcpStream) {
-    assert_eq!(tokio::time::timeout(PATIENCE, client.read(&mut [0])).await.unwrap().unwrap(), 0);
+    assert_eq!(tokio::time::timeout(WAIT_LIMIT, client.read(&mut [0])).await.unwrap().unwrap(), 0);
 }
 
 #[tokio::test]

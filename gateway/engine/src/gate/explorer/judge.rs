@@ -85,6 +85,8 @@ struct Watched {
     foreign: HashSet<Target>,
     /// It has refused to let a tag be read or put to rest, so the next command may find no edge.
     denied_edge: HashSet<Target>,
+    /// One of those stood when the last write was sent.
+    was_stuck: bool,
     has_seen_kill: bool,
     /// It refuses to end a pulse, and a Stop was asked for when it did not show the effect of the last one.
     may_run_in_gap: bool,
@@ -182,6 +184,8 @@ impl Judge {
                 Some((*target, u16::from(word & self.wiring.locate(*target).1 != 0)))
             }
         };
+        let watched = &mut self.plcs[self.plc];
+        watched.was_stuck = watched.denied_edge.iter().any(|denied| plc.holds(*denied) != 0);
         let hits_latch = self.plcs[self.plc].latched.take_if(|latched| target_of(step) == Some(*latched)).is_some();
         if ids.is_empty() {
             require(!hits_latch, Rule::NothingUndoesAStop, "the end of an older pulse wipes out a latch")?;
@@ -248,7 +252,7 @@ impl Judge {
         let is_overtaken = |attempt: &Attempt| self.under_way() > attempt.urgency();
         let overtaken = ids.first().is_some_and(|id| is_overtaken(&self.attempts[id.0 as usize]));
         let watched = &mut self.plcs[self.plc];
-        let had_no_edge = watched.denied_edge.iter().any(|denied| Some(*denied) == target || plc.holds(*denied) != 0);
+        let had_no_edge = watched.was_stuck || target.is_some_and(|target| watched.denied_edge.contains(&target));
         if let Some(target) = target.filter(|_| ids.is_empty()) {
             if watched.failed_reads.get(&target).is_none_or(|failed| *failed < 3) {
                 watched.denied_edge.remove(&target);

@@ -18,7 +18,7 @@ pub(super) fn check(args: &Args, out: &mut impl Write) -> anyhow::Result<()> {
     let typed: Layout = layout.clone().try_into().map_err(|error| anyhow!("--layout: {}", error.message()))?;
     let loaded = description::load(&args.file, &typed)?;
     let file = loaded.file.as_deref().unwrap_or(&args.file);
-    let warnings: Vec<_> = loaded.warnings.iter().map(ToString::to_string).chain(doubts(&loaded)).collect();
+    let warnings: Vec<_> = loaded.warnings.iter().map(ToString::to_string).chain(suspect_entries(&loaded)).collect();
     if let Some(output) = &args.output {
         refuse_to_replace(output, args.force)?;
         save(output, &loaded.description)?;
@@ -60,7 +60,7 @@ fn as_machine(file: &Path, layout: toml::Table) -> Option<Config> {
 }
 
 /// What only the standard data points can show, such as a column of row numbers taken for the tag numbers.
-fn doubts(loaded: &Loaded) -> impl Iterator<Item = String> {
+fn suspect_entries(loaded: &Loaded) -> impl Iterator<Item = String> {
     let points = || loaded.description.points.iter().zip(&loaded.places);
     let moved = points().filter(|(point, _)| point.name.starts_with(['W', 'w'])).filter_map(|(point, place)| {
         let usual = catalogue::by_name(&point.name).filter(|usual| usual.number != point.number)?.number;

@@ -4,7 +4,7 @@ use std::sync::{Arc, LazyLock};
 use std::time::Instant;
 
 use packgate_engine::{Failure, Latency, LinkStats, Snapshot, Tags};
-use packgate_mappings::{ModeTable, WsState};
+use packgate_mappings::{ModeTable, StatusField, WsState};
 use packgate_protocols::packml::{State, UnitMode};
 
 use super::text::{self, Series};
@@ -30,6 +30,10 @@ impl View {
             link: machine.stats(),
         }
     }
+
+    fn field(&self, field: StatusField) -> Option<f64> {
+        field.read(&self.now.status).to_f64().good()
+    }
 }
 
 type Write = fn(&View, &mut Series);
@@ -52,32 +56,32 @@ const fn counter(name: &'static str, help: &'static str, write: Write) -> Family
 pub(super) const FAMILIES: &[Family] = &[
     gauge("packgate_machine_up", "1 while the machine's data is fresh.", |view, out| out.single(Some(view.now.online))),
     gauge("packml_state_code", "The PackML state (StateCurrent) as its number.", |view, out| {
-        out.single(view.now.status.state.good().map(State::code));
+        out.single(view.field(StatusField::State));
     }),
     gauge("packml_state", "1 for the current PackML state, 0 for the others.", state_set),
     gauge("packml_unit_mode_code", "The PackML unit mode (UnitModeCurrent) as its number.", |view, out| {
-        out.single(view.now.status.unit_mode.good().map(UnitMode::code));
+        out.single(view.field(StatusField::UnitMode));
     }),
     gauge("ws_state_code", "The WS operating state (WS_Cur_State) as its number.", |view, out| {
-        out.single(view.now.status.ws_state_code.good());
+        out.single(view.field(StatusField::WsState));
     }),
     gauge("packml_blocked", "1 while the machine waits because downstream takes nothing.", |view, out| {
-        out.single(view.now.status.blocked.good());
+        out.single(view.field(StatusField::Blocked));
     }),
     gauge("packml_starved", "1 while the machine waits because upstream gives nothing.", |view, out| {
-        out.single(view.now.status.starved.good());
+        out.single(view.field(StatusField::Starved));
     }),
     gauge("packml_stop_reason_code", "The code of the fault that stopped the machine; 0 for none.", |view, out| {
-        out.single(view.now.status.stop_reason.good().map(|code| code as f64));
+        out.single(view.field(StatusField::StopReason));
     }),
     gauge("packml_current_speed", "The current speed in items a minute.", |view, out| {
-        out.single(view.now.status.current_speed.good());
+        out.single(view.field(StatusField::CurrentSpeed));
     }),
     gauge("packml_set_speed", "The set speed in items a minute.", |view, out| {
-        out.single(view.now.status.set_speed.good());
+        out.single(view.field(StatusField::SetSpeed));
     }),
     gauge("packml_design_speed", "The design speed in items a minute.", |view, out| {
-        out.single(view.now.status.design_speed.good());
+        out.single(view.field(StatusField::DesignSpeed));
     }),
     counter("packml_processed_total", "Items processed since first contact, defective ones included.", |view, out| {
         out.single(view.now.totals.production.processed);
@@ -196,5 +200,28 @@ fn tag_values(view: &View, out: &mut Series) {
         if let Ok(value) = &sample.value {
             out.tag(&point.name, value);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use packgate_engine::Memory;
+
+    use super::*;
+    use crate::app::config;
+    use crate::runtime::Plant;
+
+    #[test]
+    fn a_restarted_task_shows_in_the_metrics() {
+        let text = "[[machine]]\nname = 'm'\naddress = '127.0.0.1:1'";
+        let config = Arc::new(config::parse(text, "test.toml".as_ref()).unwrap());
+        let machine = Plant::new(config.clone()).new_machine(config.machines[0].clone(), Memory::default());
+        machine.count_restart();
+
+        let view = View::of(&machine);
+        let family = FAMILIES.iter().find(|family| family.name == "packgate_task_restarts_total").unwrap();
+        let mut text = Vec::new();
+        (family.write)(&view, &mut Series::new(&mut text, family.name, &view.labels));
+        assert_eq!(String::from_utf8(text).unwrap(), "packgate_task_restarts_total{machine=\"m\"} 1\n");
     }
 }
