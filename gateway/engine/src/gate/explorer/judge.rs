@@ -55,6 +55,8 @@ pub(super) struct Attempt {
     writes: usize,
     /// When the last of them reached the PLC.
     applied: Option<u64>,
+    /// It is a Stop or Abort, and the machine showed its effect already.
+    found_it_done: bool,
     was_in_progress: bool,
     has_ended: bool,
 }
@@ -85,8 +87,6 @@ struct Watched {
     foreign: HashSet<Target>,
     /// It has refused to let a tag be read or put to rest, so the next command may find no edge.
     denied_edge: HashSet<Target>,
-    /// One of those stood when the last write was sent.
-    was_stuck: bool,
     has_seen_kill: bool,
     /// It refuses to end a pulse, and a Stop was asked for when it did not show the effect of the last one.
     may_run_in_gap: bool,
@@ -126,6 +126,7 @@ impl Judge {
             accepted: None,
             writes: 0,
             applied: None,
+            found_it_done: false,
             was_in_progress: false,
             has_ended: false,
         };
@@ -139,7 +140,8 @@ impl Judge {
         attempt.accepted = (!attempt.has_ended).then_some(now);
         if attempt.accepted.is_some() && attempt.urgency() > Some(Urgency::Normal) {
             let until = attempt.command().map(|command| wiring::states(command).1).unwrap_or_default();
-            self.plcs[self.plc].may_run_in_gap |= !state.is_some_and(|state| until.contains(&state));
+            attempt.found_it_done = state.is_some_and(|state| until.contains(&state));
+            self.plcs[self.plc].may_run_in_gap |= !attempt.found_it_done;
             self.cut_short();
         }
     }
@@ -184,8 +186,6 @@ impl Judge {
                 Some((*target, u16::from(word & self.wiring.locate(*target).1 != 0)))
             }
         };
-        let watched = &mut self.plcs[self.plc];
-        watched.was_stuck = watched.denied_edge.iter().any(|denied| plc.holds(*denied) != 0);
         let hits_latch = self.plcs[self.plc].latched.take_if(|latched| target_of(step) == Some(*latched)).is_some();
         if ids.is_empty() {
             require(!hits_latch, Rule::NothingUndoesAStop, "the end of an older pulse wipes out a latch")?;
@@ -251,8 +251,11 @@ impl Judge {
         let target = target_of(step);
         let is_overtaken = |attempt: &Attempt| self.under_way() > attempt.urgency();
         let overtaken = ids.first().is_some_and(|id| is_overtaken(&self.attempts[id.0 as usize]));
+        let found_it_done = ids.first().is_some_and(|id| self.attempts[id.0 as usize].found_it_done);
         let watched = &mut self.plcs[self.plc];
-        let had_no_edge = watched.was_stuck || target.is_some_and(|target| watched.denied_edge.contains(&target));
+        // On a stopped machine that has refused to end a pulse, the Stop that stands is not interrupted for an edge.
+        let is_in_the_way = |denied: &Target| Some(*denied) == target || plc.holds(*denied) != 0 || found_it_done;
+        let had_no_edge = watched.denied_edge.iter().any(is_in_the_way);
         if let Some(target) = target.filter(|_| ids.is_empty()) {
             if watched.failed_reads.get(&target).is_none_or(|failed| *failed < 3) {
                 watched.denied_edge.remove(&target);
