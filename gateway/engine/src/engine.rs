@@ -36,10 +36,7 @@ pub struct Engine {
 
 impl Engine {
     pub fn new(spec: Arc<Spec>, memory: Memory, now: Now) -> Self {
-        Self {
-            gate: Gate::new(spec.clone(), memory.abort_accepted, now.instant),
-            tracker: Tracker::new(spec, memory, now),
-        }
+        Self { gate: Gate::new(spec.clone(), memory.gate, now.instant), tracker: Tracker::new(spec, memory, now) }
     }
 
     /// What is known now, whether or not it has been published.
@@ -151,11 +148,12 @@ impl Engine {
     ///
     /// Returns what the machine in its place carries on with.
     pub fn retire(&mut self, now: Now) -> Memory {
+        let gate = self.gate.handover(now.instant);
         if !self.gate.is_retired() {
             self.gate.retire(&mut self.tracker, now);
             self.lose_machine(RELEASED, now);
         }
-        Memory { abort_accepted: self.gate.abort_accepted, ..Memory::of(&self.tracker.spec, &self.tracker.next) }
+        Memory { gate, ..Memory::of(&self.tracker.spec, &self.tracker.next) }
     }
 
     #[cfg(test)]

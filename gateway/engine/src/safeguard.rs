@@ -25,6 +25,8 @@ pub(crate) enum Safeguard {
     LookBeforePulse,
     /// A pulsed tag stays at rest for a scan before its next pulse.
     RestBetweenPulses,
+    /// A machine that refuses that read, or that rest, is asked again.
+    TryAgainForEdge,
     /// Pulses that an earlier run may have left standing are looked for.
     FindLeftovers,
     /// The source's check of a text, which is outside the engine.

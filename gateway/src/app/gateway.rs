@@ -70,9 +70,8 @@ impl Gateway {
                 gateway.addresses.extend(output.start(&gateway.context).await?);
             }
             local::serve(&gateway.context);
-            for (device, place) in gateway.tasks.pulses.out_of_reach(&config) {
-                tracing::error!(device, place, "a pulse may still stand where no machine is configured any more");
-            }
+            gateway.tasks.pulses.configure(Some(&config));
+            gateway.seek_stray_pulses();
         }
         if let Some(history) = &gateway.context.history {
             history.record(plant.clone());
@@ -111,6 +110,14 @@ impl Gateway {
             let unrecorded = if may_write { Unrecorded::TakeBackIfSeen } else { Unrecorded::Leave };
             self.tasks.start(machine, address, unrecorded);
         }
+    }
+
+    /// Call it every few seconds.
+    pub(super) fn seek_stray_pulses(&mut self) {
+        let config = self.plant().config();
+        let devices = self.tasks.seek_strays(&config).join(", ");
+        let fault = format!("a pulse may still stand at {devices}, in a place that the configuration no longer has");
+        self.plant().health.set("pulses", Some(fault).filter(|_| !devices.is_empty()));
     }
 
     /// Reads the configuration again. If it is bad, everything stays as it is.

@@ -20,7 +20,7 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 use tokio_util::sync::CancellationToken;
 
-use crate::runtime::{Config, Plant, Requester, control, device_of};
+use crate::runtime::{Config, Plant, Requester, control, device_of, source_of};
 use crate::{diagnostics, outputs};
 
 /// A socket's path has to fit in about this many bytes.
@@ -41,16 +41,24 @@ pub(super) struct Write {
     pub machine: String,
     pub tag: String,
     pub value: String,
-    /// The [`destination`] that the user has been shown.
-    pub destination: String,
+    /// As it was when the user was asked.
+    pub destination: Destination,
 }
 
 /// Where a write to a tag lands, and how its value is meant.
-pub(super) fn destination(spec: &Spec, tag: usize) -> String {
-    let point = spec.point(tag);
-    let place = spec.place(Target::Point(tag)).map(|place| place.key()).unwrap_or_default();
-    let unit = point.unit.as_ref().map(|unit| format!(" in {unit}")).unwrap_or_default();
-    format!("{}, {place}, as {}{unit}", device_of(spec), point.data_type)
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub(super) struct Destination {
+    device: String,
+    details: String,
+}
+
+impl Destination {
+    pub(super) fn of(spec: &Spec, tag: usize) -> Self {
+        let point = spec.point(tag);
+        let target = Target::Point(tag);
+        let details = (spec.place(target), source_of(spec).encoding(target), point.data_type, &point.unit);
+        Self { device: device_of(spec), details: format!("{details:?}") }
+    }
 }
 
 fn path(config: &Config) -> PathBuf {
@@ -131,9 +139,13 @@ pub(super) async fn write(plant: &Plant, asked: Write, user: String) -> Verdict 
     let caller = Caller { via: "command line", user: Some(user), origin: "this computer".to_owned() };
     let requester = Requester::by_login(caller, Instant::now(), |_| true);
     let action = Action::Write { tag, value: Given::Typed(asked.value) };
-    let running = destination(&machine.spec, tag);
+    let running = Destination::of(&machine.spec, tag);
     if running != asked.destination {
-        let reason = format!("the running gateway has this tag at {running}, so nothing was sent; reload it");
+        let difference = match running.device == asked.destination.device {
+            true => "with another address, type, scale or unit".to_owned(),
+            false => format!("at {}", running.device),
+        };
+        let reason = format!("the gateway has this tag {difference}, so nothing was sent; reload it, and try again");
         let verdict = Verdict::new(Outcome::NotAllowed, reason);
         return control::refuse(plant, machine, requester, action.describe(&machine.spec), verdict);
     }

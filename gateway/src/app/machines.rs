@@ -1,13 +1,16 @@
 //! The machines' tasks over reloads. Each waits only for the tasks that it takes over from.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Instant;
 
+use anyhow::anyhow;
 use futures::future::join_all;
 use packgate_engine::Unrecorded;
 
-use crate::runtime::{Acquisition, Machine, PulseFile, Task, TaskSetup, device_of};
+use super::stray_pulses;
+use crate::runtime::{Acquisition, Config, LONGEST_DEBT, Machine, PulseFile, Strays, Task, TaskSetup, device_of};
 
 pub(super) struct Tasks {
     acquisition: Acquisition,
@@ -17,12 +20,21 @@ pub(super) struct Tasks {
     running: HashMap<String, Task>,
     /// Those of retired machines, which may still have a pulse to take back.
     ending: Vec<Task>,
+    /// For each device with stray pulses.
+    seeking_since: BTreeMap<String, Instant>,
 }
 
 impl Tasks {
     pub(super) fn new(pulses: PulseFile, certificate_dir: PathBuf) -> std::io::Result<Self> {
         let acquisition = Acquisition::start()?;
-        Ok(Self { acquisition, pulses, certificate_dir, running: HashMap::new(), ending: Vec::new() })
+        Ok(Self {
+            acquisition,
+            pulses,
+            certificate_dir,
+            running: HashMap::new(),
+            ending: Vec::new(),
+            seeking_since: BTreeMap::new(),
+        })
     }
 
     pub(super) fn is_running(&self, name: &str) -> bool {
@@ -39,8 +51,46 @@ impl Tasks {
             pulses: self.pulses.clone(),
             unrecorded,
             wait_for,
+            strays: None,
         };
         self.running.insert(machine.spec.name.clone(), self.acquisition.spawn(machine.clone(), setup));
+    }
+
+    /// Makes an attempt at the pulses that no machine of `config` can reach. Returns the devices that have such pulses.
+    pub(super) fn seek_strays(&mut self, config: &Config) -> Vec<String> {
+        self.ending.retain(|task| !task.has_ended());
+        let all = self.pulses.strays(config);
+        self.seeking_since.retain(|device, _| all.iter().any(|strays| strays.device == *device));
+        for Strays { device, places, section } in all {
+            let since = *self.seeking_since.entry(device.clone()).or_insert_with(Instant::now);
+            if self.ending.iter().any(|task| task.device() == device) {
+                continue;
+            }
+            let machine = match section {
+                _ if since.elapsed() > LONGEST_DEBT => Err(anyhow!("the device has not taken its end")),
+                Some(section) => stray_pulses::retired_machine(&section, config),
+                None => Err(anyhow!("nothing is known of its machine")),
+            };
+            match machine {
+                Ok(machine) => {
+                    let setup = TaskSetup {
+                        address: machine.spec.endpoint.to_string(),
+                        certificate_dir: self.certificate_dir.clone(),
+                        pulses: self.pulses.clone(),
+                        unrecorded: Unrecorded::Leave,
+                        wait_for: Vec::new(),
+                        strays: Some(places),
+                    };
+                    self.ending.push(self.acquisition.spawn(machine, setup));
+                }
+                Err(error) => {
+                    let error = format!("{error:#}");
+                    tracing::error!(device, ?places, error, "a pulse may still stand, and is given up");
+                    self.pulses.forget(&device, &places);
+                }
+            }
+        }
+        self.seeking_since.keys().cloned().collect()
     }
 
     /// Sets aside the tasks of machines that have been retired. Returns how many there are, and a future that ends

@@ -6,3 +6,4 @@ mod drivers;
 mod gateway;
 mod local;
 mod machines;
+mod stray_pulses;

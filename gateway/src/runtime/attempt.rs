@@ -9,6 +9,7 @@ use packgate_protocols::packml::Command;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
+use super::control::successor;
 use super::plant::Shared;
 use super::{Config, Plant, Requester, clock};
 
@@ -67,7 +68,7 @@ impl Attempt {
             command,
             verdict,
         };
-        (attempt, Ticket(ticket))
+        (attempt, Ticket { verdict: ticket, command })
     }
 
     pub(super) fn arrived(&self) -> Instant {
@@ -77,7 +78,7 @@ impl Attempt {
     pub(super) fn check_rights(&self, config: &Config) -> Result<(), Verdict> {
         self.requester.admit(config, &self.machine)?;
         let is_bound = |spec: &Spec| self.command.is_some_and(|command| spec.control.commands.contains_key(&command));
-        if is_bound(&self.machine) && !config.find_machine(&self.machine.name).is_some_and(|spec| is_bound(spec)) {
+        if is_bound(&self.machine) && successor(config, &self.machine).is_some_and(|spec| !is_bound(spec)) {
             return Err(Verdict::new(Outcome::NotSupported, "a reload has taken this command away"));
         }
         Ok(())
@@ -133,23 +134,31 @@ fn is_final(verdict: &Option<Verdict>) -> bool {
 
 /// The caller's view of an attempt. Dropping it cancels nothing.
 #[derive(Clone)]
-pub(crate) struct Ticket(watch::Receiver<Option<Verdict>>);
+pub(crate) struct Ticket {
+    verdict: watch::Receiver<Option<Verdict>>,
+    command: Option<Command>,
+}
 
 impl Ticket {
+    /// Whether it is a Stop or an Abort.
+    pub(crate) fn is_stop(&self) -> bool {
+        matches!(self.command, Some(Command::Stop | Command::Abort))
+    }
+
     /// How it stands now; in progress while it is queued. A refusal by the gate is known at once.
     pub(crate) fn now(&self) -> Verdict {
-        self.0.borrow().clone().unwrap_or_else(Verdict::in_progress)
+        self.verdict.borrow().clone().unwrap_or_else(Verdict::in_progress)
     }
 
     /// Waits until the machine has taken it (in progress) or it has ended. A tag write ends at that point.
     pub(crate) async fn taken(&mut self) -> Verdict {
-        let _ = self.0.wait_for(Option::is_some).await;
+        let _ = self.verdict.wait_for(Option::is_some).await;
         self.now()
     }
 
     /// Waits for the outcome, which for a command means until the machine has arrived.
     pub(crate) async fn finished(&mut self) -> Verdict {
-        let _ = self.0.wait_for(is_final).await;
+        let _ = self.verdict.wait_for(is_final).await;
         self.now()
     }
 }

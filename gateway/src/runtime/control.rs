@@ -7,7 +7,7 @@ use std::time::Instant;
 use packgate_engine::{Action, Caller, Outcome, Spec, Verdict};
 
 use super::attempt::{Attempt, Ticket};
-use super::{Config, Machine, Plant};
+use super::{Config, Machine, Plant, device_of};
 
 /// One request's sender.
 #[derive(Clone)]
@@ -49,17 +49,20 @@ impl Requester {
     /// Whether it may write to a machine, by the configuration that is in force.
     pub(super) fn admit(&self, config: &Config, spec: &Spec) -> Result<(), Verdict> {
         // After a reload, an accepted Stop may still be on its way to a machine that has been replaced.
-        let current = config.find_machine(&spec.name);
+        let current = successor(config, spec);
         if config.is_read_only(spec) || current.is_some_and(|current| current.control.read_only) {
             Err(Verdict::new(Outcome::NotAllowed, "the configuration says read_only"))
         } else if !self.has_rights(config) {
             Err(Verdict::new(Outcome::NotAllowed, self.refusal))
-        } else if current.is_none_or(|current| current.endpoint != spec.endpoint) {
-            Err(Verdict::machine_down())
         } else {
             Ok(())
         }
     }
+}
+
+/// The machine of this name in a configuration, or else the one on the same device.
+pub(super) fn successor<'a>(config: &'a Config, spec: &Spec) -> Option<&'a Arc<Spec>> {
+    config.find_machine(&spec.name).or_else(|| config.machines.iter().find(|other| device_of(other) == device_of(spec)))
 }
 
 /// Checks an action, logs it, and if it passes hands it to the machine's task. Never waits.

@@ -28,10 +28,10 @@ pub(crate) use self::logins::Origin;
 pub(crate) use self::machine::Machine;
 pub(crate) use self::output::{Address, Location, Output, OutputContext, Simulation, bind};
 pub(crate) use self::plant::{Machines, Plant};
-pub(crate) use self::pulse_file::PulseFile;
+pub(crate) use self::pulse_file::{PastSection, PulseFile, Strays};
 pub(crate) use self::source::{
     Advice, Commands, Connecting, Link, LinkError, Preparation, Prepared, Source, SourceKind, WriteError,
     WrongProtocol, device_of, source_of,
 };
-pub(crate) use self::task::{Acquisition, Task, TaskSetup};
+pub(crate) use self::task::{Acquisition, LONGEST_DEBT, Task, TaskSetup};
 pub(crate) use self::unread::{LARGEST_SHARE, Share, UnreadAnswers};

@@ -18,12 +18,40 @@ use super::{Config, device_of};
 const DISK_TIMEOUT: Duration = Duration::from_secs(1);
 const RETRY: Duration = Duration::from_secs(5);
 
+/// A machine's section of the configuration, as the text of a file. It can still reach the machine's pulses when the
+/// configuration has changed.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[serde(from = "String", into = "String")]
+pub(crate) struct PastSection(pub Arc<str>);
+
+impl From<String> for PastSection {
+    fn from(text: String) -> Self {
+        Self(text.into())
+    }
+}
+
+impl From<PastSection> for String {
+    fn from(section: PastSection) -> Self {
+        section.0.to_string()
+    }
+}
+
+/// Pulses that may stand where no machine of the configuration can take them back.
+pub(crate) struct Strays {
+    pub device: String,
+    pub places: Vec<String>,
+    pub section: Option<PastSection>,
+}
+
 /// An entry of the file, which is a list of them.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 struct Stored {
     device: String,
     #[serde(flatten)]
     record: PulseRecord,
+    /// In the file it is left out where the entry before has the same.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    section: Option<PastSection>,
 }
 
 /// A device, and a place in it.
@@ -35,6 +63,8 @@ struct Entry {
     left: Option<PulseRecord>,
     /// Set while a task may send pulses here.
     in_use: Option<PulseRecord>,
+    /// Of the last machine that sent pulses here.
+    section: Option<PastSection>,
 }
 
 #[derive(Default)]
@@ -49,7 +79,7 @@ impl Records {
         let stored = |((device, _), entry): (&Key, &Entry)| {
             let owed = entry.left.as_ref().filter(|left| left.status == PulseStatus::Owed);
             let record = owed.or(entry.in_use.as_ref()).or(entry.left.as_ref())?;
-            Some(Stored { device: device.clone(), record: record.clone() })
+            Some(Stored { device: device.clone(), record: record.clone(), section: entry.section.clone() })
         };
         self.entries.iter().filter_map(stored).collect()
     }
@@ -79,8 +109,9 @@ impl PulseFile {
         let mut records = Records::default();
         let file = path.map(|path| {
             let stored = read(&path);
-            for Stored { device, record } in stored.clone() {
-                records.entries.insert((device, record.place.clone()), Entry { left: Some(record), in_use: None });
+            for Stored { device, record, section } in stored.clone() {
+                let key = (device, record.place.clone());
+                records.entries.insert(key, Entry { left: Some(record), in_use: None, section });
             }
             let (wanted, changes) = watch::channel(stored.clone());
             let (saver, saved) = watch::channel(stored);
@@ -108,9 +139,13 @@ impl PulseFile {
             config.iter().flat_map(|config| config.machines.iter().filter(|spec| !config.is_read_only(spec)));
         self.edit(|records| {
             records.configured.clear();
-            for (key, record) in writable.flat_map(|spec| places_of(spec)) {
-                records.configured.insert(key.clone());
-                records.entries.entry(key).or_default().in_use = Some(record);
+            for spec in writable {
+                for (key, record) in places_of(spec) {
+                    records.configured.insert(key.clone());
+                    let entry = records.entries.entry(key).or_default();
+                    entry.in_use = Some(record);
+                    entry.section = spec.extensions.get::<PastSection>().cloned();
+                }
             }
         });
     }
@@ -133,14 +168,20 @@ impl PulseFile {
     }
 
     /// What earlier tasks have left at a machine's device. The caller takes over what is owed.
-    pub(super) fn take_over(&self, spec: &Spec) -> Vec<PulseRecord> {
+    /// With `only`, it takes just these places.
+    pub(super) fn take_over(&self, spec: &Spec, only: Option<&[String]>) -> Vec<PulseRecord> {
         let device = device_of(spec);
         let left: Vec<_> = {
             let records = self.records.lock();
             let from_device = records.entries.range((device.clone(), String::new())..);
             let of_device = from_device.take_while(|((other, _), _)| *other == device);
-            of_device.filter_map(|(_, entry)| entry.left.clone()).collect()
+            let asked = of_device.filter(|((_, place), _)| only.is_none_or(|places| places.contains(place)));
+            asked.filter_map(|(_, entry)| entry.left.clone()).filter(|left| left.target_in(spec).is_some()).collect()
         };
+        if only.is_some() {
+            // Another device may be at that address by now, so the tag has to be looked at first.
+            return left.into_iter().map(|record| PulseRecord { status: PulseStatus::InUse, ..record }).collect();
+        }
         for owed in left.iter().filter(|record| record.status == PulseStatus::Owed) {
             // It may be paid at any moment now, so after a crash the tag has to be looked at first.
             self.edit(|records| {
@@ -168,16 +209,33 @@ impl PulseFile {
         });
     }
 
-    /// The pulses that are owed where no machine of a configuration can take them back: each device and place.
-    pub(crate) fn out_of_reach(&self, config: &Config) -> Vec<(String, String)> {
+    /// Those of one machine are together.
+    pub(crate) fn strays(&self, config: &Config) -> Vec<Strays> {
         let records = self.records.lock();
-        let left = records.entries.iter().filter_map(|(key, entry)| Some((key, entry.left.as_ref()?)));
         let is_reached = |device: &str, record: &PulseRecord| {
             config.machines.iter().any(|spec| device_of(spec) == device && record.target_in(spec).is_some())
         };
-        let unreached =
-            left.filter(|((device, _), record)| record.status == PulseStatus::Owed && !is_reached(device, record));
-        unreached.map(|(key, _)| key.clone()).collect()
+        let mut strays: Vec<Strays> = Vec::new();
+        for ((device, place), Entry { left, in_use, section }) in &records.entries {
+            let may_stand = |left: &PulseRecord| left.status != PulseStatus::AtRest && !is_reached(device, left);
+            if in_use.is_some() || !left.as_ref().is_some_and(may_stand) {
+                continue;
+            }
+            match strays.iter_mut().find(|known| (&known.device, &known.section) == (device, section)) {
+                Some(known) => known.places.push(place.clone()),
+                None => {
+                    let places = vec![place.clone()];
+                    strays.push(Strays { device: device.clone(), places, section: section.clone() });
+                }
+            }
+        }
+        strays
+    }
+
+    /// Gives up the pulses at these places, unless a machine has come to use them.
+    pub(crate) fn forget(&self, device: &str, places: &[String]) {
+        let is_given_up = |(known, place): &Key| known == device && places.contains(place);
+        self.edit(|records| records.entries.retain(|key, entry| entry.in_use.is_some() || !is_given_up(key)));
     }
 
     /// Waits a moment for the file to be up to date.
@@ -204,7 +262,14 @@ fn places_of(spec: &Spec) -> Vec<(Key, PulseRecord)> {
 
 /// A file that cannot be read is set aside. Each pulsed tag is then looked at, as at the first start.
 fn read(path: &Path) -> Vec<Stored> {
-    let stored = std::fs::read(path).and_then(|bytes| Ok(serde_json::from_slice(&bytes)?));
+    let stored = std::fs::read(path).and_then(|bytes| {
+        let mut stored: Vec<Stored> = serde_json::from_slice(&bytes)?;
+        for position in 1..stored.len() {
+            let before = Some(&stored[position - 1]).filter(|before| before.device == stored[position].device);
+            stored[position].section = stored[position].section.clone().or_else(|| before?.section.clone());
+        }
+        Ok(stored)
+    });
     stored.unwrap_or_else(|error| {
         if path.exists() {
             let aside = path.with_extension("damaged");
@@ -245,7 +310,13 @@ fn write(path: &Path, stored: &[Stored]) -> io::Result<()> {
     // Another user, such as root with `packgate write`, may have left one.
     let _ = std::fs::remove_file(&draft);
     let mut file = std::fs::File::create(&draft)?;
-    file.write_all(&serde_json::to_vec_pretty(stored)?)?;
+    let mut short = stored.to_vec();
+    for (entry, before) in short.iter_mut().skip(1).zip(stored) {
+        if (&entry.device, &entry.section) == (&before.device, &before.section) {
+            entry.section = None;
+        }
+    }
+    file.write_all(&serde_json::to_vec_pretty(&short)?)?;
     file.sync_all()?;
     std::fs::rename(&draft, path)?;
     std::fs::File::open(folder)?.sync_all()

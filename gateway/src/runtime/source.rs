@@ -120,6 +120,11 @@ pub(crate) trait Source: Addressing {
         None
     }
 
+    /// How a value is turned into what is written there, in any words that differ when that does.
+    fn encoding(&self, _target: Target) -> Option<String> {
+        None
+    }
+
     fn advice(&self) -> &'static Advice;
 }
 

@@ -21,7 +21,7 @@ const TICK: Duration = Duration::from_millis(250);
 const SETTLED: Duration = Duration::from_secs(5);
 const RESTART_PAUSE: Duration = Duration::from_secs(1);
 /// How long a pulse is still taken to an address that has left the configuration. Later, another device may be there.
-const LONGEST_DEBT: Duration = Duration::from_mins(10);
+pub(crate) const LONGEST_DEBT: Duration = Duration::from_mins(10);
 
 /// The thread on which all machines' tasks run. Nothing that an output does can hold it up, and its sockets
 /// and timers wake no other thread.
@@ -55,6 +55,8 @@ pub(crate) struct TaskSetup {
     pub unrecorded: Unrecorded,
     /// From [`Task::make_way_for`].
     pub wait_for: Vec<CancellationToken>,
+    /// For a retired machine that only makes one attempt at stray pulses: their places.
+    pub strays: Option<Vec<String>>,
 }
 
 /// It runs until its machine is retired and has had its pulses taken back.
@@ -83,6 +85,10 @@ impl Task {
         self.machine.inspect(Engine::is_retired)
     }
 
+    pub(crate) fn device(&self) -> &str {
+        &self.device
+    }
+
     pub(crate) fn has_ended(&self) -> bool {
         self.ended.is_cancelled()
     }
@@ -105,19 +111,27 @@ impl Task {
         self.ended.cancelled().await;
     }
 
-    async fn run(self, TaskSetup { address, certificate_dir, pulses, unrecorded, wait_for }: TaskSetup) {
+    async fn run(self, setup: TaskSetup) {
+        let TaskSetup { address, certificate_dir, pulses, unrecorded, wait_for, strays } = setup;
         let _ends = self.ended.clone().drop_guard();
         let machine = &self.machine;
         for earlier in wait_for {
             earlier.cancelled().await;
         }
-        let records = pulses.take_over(&machine.spec);
+        let records = pulses.take_over(&machine.spec, strays.as_deref());
         machine.tell(|engine, now| engine.inherit_pulses(&records, unrecorded, now.instant));
         // Once the file says that pulses may be sent, no command has to wait for the disk.
         pulses.saved_for(&self.device).await;
-        self.supervise(&Connecting { machine: machine.clone(), address, certificate_dir }).await;
+        let context = Connecting { machine: machine.clone(), address, certificate_dir };
+        if strays.is_some() {
+            let _ = self.work(source_of(&machine.spec).connect(&context).await, &mut Feed::new(machine.clone())).await;
+        } else {
+            self.supervise(&context).await;
+        }
         machine.tell(|engine, now| engine.link_lost(RELEASED, engine.stats(), now));
-        pulses.hand_over(&machine.spec, machine.inspect(Engine::pulse_records));
+        let mut left = machine.inspect(Engine::pulse_records);
+        left.retain(|record| strays.as_ref().is_none_or(|places| places.contains(&record.place)));
+        pulses.hand_over(&machine.spec, left);
         for target in machine.inspect(Engine::standing_pulses) {
             let tag = machine.spec.name_of(target);
             let machine = &machine.spec.name;
@@ -264,6 +278,7 @@ mod tests {
             pulses: PulseFile::open(None),
             unrecorded: Unrecorded::Leave,
             wait_for: Vec::new(),
+            strays: None,
         };
         (machine.clone(), attempts, Task::spawn(machine, setup))
     }

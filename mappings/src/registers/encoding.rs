@@ -34,6 +34,11 @@ impl SignalEncoding {
         self.scale == 1.0 && self.offset == 0.0
     }
 
+    /// Whether a whole number may arrive a little off. A 64-bit float that is not scaled is exact.
+    fn is_rounded(&self) -> bool {
+        self.format != SignalFormat::F64 || self.scales_by_fractions()
+    }
+
     fn scales_by_fractions(&self) -> bool {
         self.scale.fract() != 0.0 || self.offset.fract() != 0.0
     }
@@ -60,7 +65,7 @@ impl SignalEncoding {
         let number = match raw.times(self.scale).plus(self.offset) {
             number if data_type.is_float() => number,
             _ if self.scales_by_fractions() && !survives_f64(raw) => return Err(implausible),
-            Number::Float(float) if is_whole(float) => float.round().into(),
+            Number::Float(float) if is_whole(float) && self.is_rounded() => float.round().into(),
             Number::Float(float) if self.floor => float.floor().into(),
             number => number,
         };

@@ -118,3 +118,62 @@ fn an_owed_pulse_is_taken_back_after_its_machine_is_renamed() {
         assert_eq!(machine.writes(), [(START_TAG, 1), (START_TAG, 0)], "{access}");
     }
 }
+
+#[test]
+fn a_stop_gets_its_edge_from_a_plc_that_is_busy_for_a_moment() {
+    let plc = EdgePlc::new();
+    let gateway = plc.start_gateway();
+    assert_eq!(gateway.command("packer", "start"), "in_progress");
+    let mut refusals = 5;
+    plc.device.script(move |request| match (request.function, request.address, request.count) {
+        (6, CHANGE_REQUEST, 0) if refusals > 0 => {
+            refusals -= 1;
+            Answer::Exception(6)
+        }
+        _ => Answer::Normal,
+    });
+    assert_eq!(gateway.command("packer", "stop"), "in_progress");
+    let requests = plc.device.writes().into_iter().filter(|write| write[2] == CHANGE_REQUEST as u8);
+    assert_eq!(requests.map(|write| write[4]).collect::<Vec<_>>(), [1, 0, 0, 0, 0, 0, 0, 1]);
+}
+
+/// A machine whose Start is a pulse of a minute on this register.
+fn pulsed_at(device: &Device, address: u16) -> String {
+    let registers = format!("registers.StateCurrent.address = 0\nregisters.go.address = {address}\n");
+    let start = "commands.start = { tag = \"go\", value = 1, pulse = \"60s\" }\n";
+    device.section("packer", 1, "10s") + &registers + start
+}
+
+#[test]
+fn a_pulse_that_a_kill_left_standing_is_taken_back_where_the_configuration_no_longer_looks() {
+    for is_same_device in [true, false] {
+        let old = Device::new(&[4, 0, 0]);
+        let new = if is_same_device { old.clone() } else { Device::new(&[4, 0, 0]) };
+        let killed = start(&pulsed_at(&old, 1), "packer");
+        assert_eq!(killed.command("packer", "start"), "in_progress");
+        let folder = killed.folder.clone();
+        killed.end("KILL");
+
+        folder.write("packgate.toml", config(&pulsed_at(&new, 2)));
+        let gateway = Gateway::start_in(folder);
+        wait_eq(|| old.get(HOLDING, 1), 0);
+        wait_eq(|| gateway.metrics().get("packgate_fault", &[("part", "pulses")]), Some(0.0));
+        assert_eq!(old.writes(), [[6, 0, 1, 0, 1], [6, 0, 1, 0, 0]]);
+        assert!(is_same_device || new.writes().is_empty());
+    }
+}
+
+#[test]
+fn a_pulse_is_taken_back_when_a_plc_returns_after_its_command_was_moved_to_another_register() {
+    let device = Device::new(&[4, 0, 0]);
+    let gateway = start(&pulsed_at(&device, 1), "packer");
+    assert_eq!(gateway.command("packer", "start"), "in_progress");
+    device.script(|_| Answer::Exception(11));
+    gateway.wait_up("packer", false);
+    gateway.reload(&config(&pulsed_at(&device, 2)));
+    wait_eq(|| gateway.metrics().get("packgate_fault", &[("part", "pulses")]), Some(1.0));
+
+    device.script(|_| Answer::Normal);
+    wait_eq(|| device.get(HOLDING, 1), 0);
+    wait_eq(|| gateway.metrics().get("packgate_fault", &[("part", "pulses")]), Some(0.0));
+}

@@ -1,6 +1,7 @@
 //! A configuration that is being reloaded, or that has been edited and not reloaded yet.
 
-use super::{LATCHES, STOP_TAG, ask_write, config, section_without_timeout, start};
+use super::{COMMAND_REGISTER, LATCHES, STOP, STOP_TAG, ask_write, config, section_without_timeout, start};
+use crate::modbus::client::Client;
 use crate::modbus::device::Device;
 use crate::support::{Gateway, Machine, wait_eq};
 
@@ -83,4 +84,33 @@ fn packgate_write_writes_nothing_if_the_gateway_has_the_tag_at_another_address()
     gateway.wait_up("packer", true);
     write().success();
     assert_eq!(device.writes(), [[6, 0, 2, 0, 7]]);
+}
+
+#[test]
+fn a_stop_that_waits_for_the_wire_is_sent_although_a_reload_renames_or_removes_its_machine() {
+    for is_renamed in [true, false] {
+        let filler = Machine::filler();
+        let section = |name| section_without_timeout(&filler, name) + LATCHES;
+        let gateway = start(&section("filler"), "filler");
+        let hold = filler.hold_next_reply();
+        Client::of(&gateway, 1).request(COMMAND_REGISTER, STOP.into());
+
+        begin_reload(&gateway, &config(&if is_renamed { section("filler 1") } else { String::new() }));
+        wait_eq(|| gateway.metrics().of("filler", "packgate_machine_up"), None);
+        hold.release();
+        wait_eq(|| filler.writes(), vec![(STOP_TAG, 1)]);
+    }
+}
+
+#[test]
+fn a_stop_keeps_other_commands_out_after_a_reload() {
+    let filler = Machine::filler();
+    let section =
+        filler.section("filler") + LATCHES + "commands.hold = { tag = \"EX_Command\", value = 4, latch = true }\n";
+    let gateway = start(&section, "filler");
+    assert_eq!(gateway.command("filler", "stop"), "in_progress");
+    gateway.reload(&config(&(section + CHANGE)));
+    gateway.wait_up("filler", true);
+    assert_eq!(gateway.command("filler", "hold"), "wrong_state");
+    assert_eq!(filler.writes(), [(STOP_TAG, 1)]);
 }

@@ -86,3 +86,19 @@ commands.stop = { tag = "stop_bit", value = 1, pulse = "60s" }
     assert_eq!(last_written(), STOP_BIT, "{:?}", device.writes());
     wait_eq(|| device.get(HOLDING, 1), STOP_BIT);
 }
+
+#[test]
+fn two_machines_with_bits_in_one_register_leave_each_others_stop() {
+    let device = Device::new(&[6, 0]);
+    show_writes_after(&device, Duration::from_millis(100));
+    let section = |name: &str, bit: u8| {
+        let halt = format!("registers.halt = {{ address = 1, bit = {bit}, write_function = 6 }}\n");
+        let stop = "commands.stop = { tag = \"halt\", value = 1, pulse = \"60s\" }\n";
+        device.section(name, 1, "10s") + "registers.StateCurrent.address = 0\n" + &halt + stop
+    };
+    let gateway = start(&(section("packer", 0) + &section("wrapper", 1)), "packer");
+    gateway.wait_up("wrapper", true);
+    assert_eq!(gateway.command("packer", "stop"), "in_progress");
+    assert_eq!(gateway.command("wrapper", "stop"), "in_progress");
+    assert_eq!(device.writes(), [[6, 0, 1, 0, 0b01], [6, 0, 1, 0, 0b11]]);
+}

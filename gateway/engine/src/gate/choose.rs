@@ -1,6 +1,6 @@
 //! What goes on the wire next, and when.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::pulses::{Doubt, PulsedTag, TagState};
 use super::queue::Entry;
@@ -8,6 +8,12 @@ use super::{Demand, Gate, InFlight, Permission, Priority, Step};
 use crate::safeguard::Safeguard;
 use crate::tracker::Tracker;
 use crate::{Now, Place, Route, Target, Urgency, Value};
+
+/// How often a Stop or Abort asks a machine that refuses to put its tag to rest, before it goes without an edge.
+const REST_TRIES: u8 = 3;
+const REST_TRIES_IF_SAME: u8 = 40;
+/// The pause after a refusal of that, or of the read before a pulse.
+const RETRY_PAUSE: Duration = Duration::from_millis(40);
 
 /// An entry is named by its number, and a pulsed tag by its position.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -118,6 +124,7 @@ impl Gate {
             }
             if needs_look(tag, entry) {
                 look = Some(Task::Look(position));
+                ready = ready.max(tag.failed_at + RETRY_PAUSE);
             }
         }
         if let Some(place) = remaining.first() {
@@ -138,9 +145,13 @@ impl Gate {
 
     /// When to take back what stands on a tag that a Stop or Abort is about to write, so that it gives an edge.
     fn take_back_first(&self, tag: &PulsedTag, entry: &Entry, now: Instant) -> Option<Instant> {
-        // A machine that refuses to put the tag to rest gets the Stop anyway.
         if tag.refused_for >= Some(entry.number) {
-            return None;
+            // A machine that keeps refusing gets the Stop anyway. But to write what stands there already is no hurry.
+            let next = entry.job.route.writes().get(entry.written).zip(entry.places.get(entry.written));
+            let changes_nothing = next.is_some_and(|(write, place)| *place == tag.place && tag.holds(&write.value));
+            let tries = if changes_nothing { REST_TRIES_IF_SAME } else { REST_TRIES };
+            let tries_again = entry.refused_rests < tries && Safeguard::TryAgainForEdge.applies();
+            return tries_again.then_some(tag.failed_at + RETRY_PAUSE);
         }
         let seen = tag.changed + self.scan;
         match &tag.state {

@@ -22,21 +22,28 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use packgate_protocols::packml::Command;
+
 use self::choose::Task;
 use self::plan::Plan;
 pub use self::plan::checked_value;
-use self::progress::Progress;
+use self::progress::{Goal, Progress};
 use self::pulses::Pulses;
 use self::queue::Entry;
 use self::recent::Recent;
 pub use self::record::{PulseRecord, PulseStatus, Unrecorded};
 pub use self::step::{Demand, Permission, Priority, Reply, Request, Step, WriteFailure};
 use crate::tracker::Tracker;
-use crate::{Action, AttemptId, Effect, Now, Outcome, Place, Snapshot, Spec, Target, Verdict};
+use crate::{Action, AttemptId, Effect, Now, Outcome, Place, Snapshot, Spec, Target, Urgency, Verdict};
 
-/// The bounds of [`Gate::scan`].
-const SHORTEST_SCAN: Duration = Duration::from_millis(100);
-const LONGEST_SCAN: Duration = Duration::from_millis(500);
+/// What a gate tells the one that a reload puts in its place.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct Handover {
+    /// When an Abort was last accepted, so that an older Stop does not follow it.
+    abort_accepted: Option<Instant>,
+    /// The Stop or Abort that is under way, and until when the machine is waited for.
+    stopping: Option<(Command, Instant)>,
+}
 
 /// The step that is on the wire.
 struct InFlight {
@@ -47,8 +54,7 @@ struct InFlight {
 
 pub(crate) struct Gate {
     spec: Arc<Spec>,
-    /// How long the machine may take to see a written value, and to show it. The shortest pulse that the
-    /// configuration trusts it to see says that.
+    /// See [`crate::Rights::scan`].
     scan: Duration,
     /// An earlier run may have written to the machine until this time.
     started: Instant,
@@ -62,7 +68,7 @@ pub(crate) struct Gate {
     /// The number of the last entry.
     last_number: u64,
     stop_accepted: Option<Instant>,
-    pub abort_accepted: Option<Instant>,
+    abort_accepted: Option<Instant>,
     in_flight: Option<InFlight>,
     /// A register that the last step has read, for the next step to write.
     word: Option<(Place, u16)>,
@@ -76,14 +82,18 @@ pub(crate) struct Gate {
 }
 
 impl Gate {
-    pub(crate) fn new(spec: Arc<Spec>, abort_accepted: Option<Instant>, now: Instant) -> Self {
-        let pulses = spec.control.pulses();
-        let shortest = pulses.iter().filter_map(|(_, write)| write.pulse.as_ref()).map(|pulse| pulse.length).min();
-        let scan = shortest.unwrap_or_default().clamp(SHORTEST_SCAN, LONGEST_SCAN);
+    pub(crate) fn new(spec: Arc<Spec>, handover: Handover, now: Instant) -> Self {
+        let scan = spec.control.scan();
+        let mut progress = Progress::default();
+        if let Some((command, deadline)) = handover.stopping
+            && let Some(binding) = spec.control.commands.get(&command)
+        {
+            progress.carry_on(Goal::State(command, binding.until), deadline, now);
+        }
         Self {
             pulses: Pulses::new(&spec, scan, now),
             recent: Recent::new(scan),
-            progress: Progress::default(),
+            progress,
             spec,
             scan,
             started: now,
@@ -93,7 +103,7 @@ impl Gate {
             queue: VecDeque::new(),
             last_number: 0,
             stop_accepted: None,
-            abort_accepted,
+            abort_accepted: handover.abort_accepted,
             in_flight: None,
             word: None,
             continuing: None,
@@ -134,7 +144,7 @@ impl Gate {
     }
 
     pub(crate) fn machine_lost(&mut self, tracker: &mut Tracker) {
-        self.progress.abandon(tracker);
+        self.progress.abandon(self.retired, tracker);
     }
 
     pub(crate) fn link_made(&mut self) {
@@ -154,6 +164,16 @@ impl Gate {
 
     pub(crate) fn hold(&mut self, held: bool) {
         self.held = held;
+    }
+
+    pub(crate) fn handover(&self, now: Instant) -> Handover {
+        let accepted = match self.under_way() {
+            Urgency::Abort => Some((Command::Abort, self.abort_accepted)),
+            Urgency::Stop => Some((Command::Stop, self.stop_accepted)),
+            Urgency::Normal => None,
+        };
+        let stopping = accepted.map(|(command, at)| (command, at.unwrap_or(now) + self.spec.control.timeout));
+        Handover { abort_accepted: self.abort_accepted, stopping }
     }
 
     pub(crate) fn retire(&mut self, tracker: &mut Tracker, now: Now) {

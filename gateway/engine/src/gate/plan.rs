@@ -12,6 +12,9 @@ use crate::{
     SpeedRoute, Target, Urgency, Value, Verdict, Write, no_such,
 };
 
+/// From here on, a float cannot tell a whole number from one with a half.
+const LARGEST_EXACT_FLOAT: f64 = (1u64 << 52) as f64;
+
 pub(super) enum Plan {
     Job(Box<Job>),
     Acknowledge(Option<i32>),
@@ -232,7 +235,18 @@ pub fn checked_value(spec: &Spec, tag: usize, given: &Given) -> Result<Value, St
 
 fn typed_value(data_type: SignalType, given: &Given) -> Result<Value, String> {
     let from_number = |number| Value::from_number(data_type, number).map_err(|error| error.to_string());
-    let mismatch = |what: &str| format!("it takes a {data_type}, not {what}");
+    let mismatch = |what: &str| format!("its type is {data_type}, which does not take {what}");
+    let number = match given {
+        Given::Number(number) => Some(*number),
+        Given::Typed(text) if data_type != SignalType::String16 => text.trim().parse().ok(),
+        _ => None,
+    };
+    if data_type.is_64_bit()
+        && !data_type.is_float()
+        && matches!(number, Some(Number::Float(float)) if float.abs() >= LARGEST_EXACT_FLOAT)
+    {
+        return Err(format!("so large a number must fit the type {data_type}, and have no decimal point or exponent"));
+    }
     plausible(match given {
         Given::Number(number) => from_number(*number)?,
         Given::Typed(text) => Value::parse(data_type, text).map_err(|error| error.to_string())?,

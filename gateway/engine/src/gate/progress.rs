@@ -10,6 +10,9 @@ use super::announce;
 use crate::tracker::Tracker;
 use crate::{AttemptId, Now, OrderStatus, Outcome, Urgency, Verdict};
 
+/// How long a machine may take to show that it has taken a command.
+const STATE_LAG: Duration = Duration::from_secs(1);
+
 /// What a machine has to report before a command counts as done.
 #[derive(Debug, Clone, Copy)]
 pub(super) enum Goal {
@@ -74,12 +77,19 @@ impl Progress {
     ) {
         let reason = "it was sent, but another command followed before the machine arrived";
         let same_kind = |earlier: &Awaited| std::mem::discriminant(&earlier.goal) == std::mem::discriminant(&goal);
+        let follows_another = self.awaited.iter().any(same_kind);
         self.end(tracker, |earlier| same_kind(earlier).then(|| Verdict::new(Outcome::Unknown, reason)));
         announce(tracker, &attempts, &Verdict::in_progress());
         // A machine that seems to be there already may be about to show the effect of the command before this one.
-        let shows_from = if goal.is_reached(&tracker.next.status) { now + scan } else { now };
+        let lag = if follows_another { STATE_LAG } else { scan };
+        let shows_from = if goal.is_reached(&tracker.next.status) { now + lag } else { now };
         self.awaited.push(Awaited { goal, attempts, shows_from, deadline: now + tracker.spec.control.timeout });
         self.show_goals(tracker);
+    }
+
+    /// Goes on waiting for a Stop or Abort from before a reload, so that it still keeps other commands out.
+    pub(super) fn carry_on(&mut self, goal: Goal, deadline: Instant, now: Instant) {
+        self.awaited.push(Awaited { goal, attempts: Vec::new(), shows_from: now, deadline });
     }
 
     /// Waits for the machine to confirm the order that it has been sent.
@@ -124,9 +134,10 @@ impl Progress {
         announce(tracker, &std::mem::take(&mut self.order), &verdict);
     }
 
-    /// The machine is lost, so nobody can say what became of what it was sent.
-    pub(super) fn abandon(&mut self, tracker: &mut Tracker) {
-        let verdict = Verdict::new(Outcome::Unknown, "it was sent, but the machine was lost before it arrived");
+    /// The machine is lost or let go, so nobody can say what became of what it was sent.
+    pub(super) fn abandon(&mut self, is_retired: bool, tracker: &mut Tracker) {
+        let cause = if is_retired { "a reload or a shutdown came" } else { "the machine was lost" };
+        let verdict = Verdict::new(Outcome::Unknown, format!("it was sent, but {cause} before it arrived"));
         self.end(tracker, |_| Some(verdict.clone()));
         announce(tracker, &std::mem::take(&mut self.order), &verdict);
     }

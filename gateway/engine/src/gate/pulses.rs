@@ -42,6 +42,8 @@ pub(super) struct Standing {
     pub rest: Value,
     /// Its value, for as long as it is certain that the gateway has set it.
     pub confirmed: Option<Value>,
+    /// Its value, if the tag has shown that.
+    pub shown: Option<Value>,
 }
 
 #[derive(Debug, Clone)]
@@ -69,6 +71,8 @@ pub(super) struct PulsedTag {
     pub known_for: u64,
     /// Likewise, if the machine has refused the last attempt to put it to rest.
     pub refused_for: Option<u64>,
+    /// When the machine last refused to let it be read or put to rest.
+    pub failed_at: Instant,
     pub read_breaks_link: bool,
     /// Whether putting it to rest writes to a place where a Stop or Abort is given.
     pub may_hold_stop: bool,
@@ -88,6 +92,7 @@ impl PulsedTag {
             changed: now,
             known_for: 0,
             refused_for: None,
+            failed_at: now,
             read_breaks_link: false,
             failed_looks: 0,
             write_only: !spec.can_read_back(target),
@@ -100,6 +105,11 @@ impl PulsedTag {
             TagState::Standing(pulse) => &pulse.rest,
             TagState::AtRest | TagState::Unchecked { .. } => &self.shapes[0].rest,
         }
+    }
+
+    /// Whether this value is known to stand on it.
+    pub(super) fn holds(&self, value: &Value) -> bool {
+        matches!(&self.state, TagState::Standing(pulse) if pulse.confirmed.as_ref().or(pulse.shown.as_ref()) == Some(value))
     }
 
     /// Whether the pulse of a Stop or Abort stands on it, or may.
@@ -123,8 +133,9 @@ impl PulsedTag {
 
     /// Notes a pulse that the gateway is not sure of having set.
     pub(super) fn assume_standing(&mut self, shape: Option<Shape>, due: Instant) {
+        let shown = shape.as_ref().map(|shape| shape.value.clone());
         let Shape { rest, urgency, .. } = shape.unwrap_or_else(|| self.shapes[0].clone());
-        self.state = TagState::Standing(Standing { due, urgency, rest, confirmed: None });
+        self.state = TagState::Standing(Standing { due, urgency, rest, confirmed: None, shown });
     }
 
     /// Has the tag read at `due`, or decides without that if it cannot be read.
@@ -231,7 +242,8 @@ impl Pulses {
             if let Some(pulse) = write.pulse.as_ref().filter(|_| tag.place == *place) {
                 let value = confirmed.then(|| write.value.clone());
                 let due = now + pulse.length;
-                tag.state = TagState::Standing(Standing { due, urgency, rest: pulse.rest.clone(), confirmed: value });
+                let rest = pulse.rest.clone();
+                tag.state = TagState::Standing(Standing { due, urgency, rest, confirmed: value, shown: None });
                 tag.refused_for = None;
             } else if matches!(tag.state, TagState::AtRest) || !Safeguard::ForgetReplacedPulses.applies() {
                 continue;
@@ -256,7 +268,7 @@ impl Pulses {
     /// `last_job` is the number of the newest job, here and below.
     pub(super) fn looked(&mut self, position: usize, read: &Result<Value, Bad>, last_job: u64, now: Instant) {
         let tag = &mut self.tags[position];
-        tag.known_for = last_job;
+        let known_for = std::mem::replace(&mut tag.known_for, last_job);
         tag.read_breaks_link = false;
         match read {
             Ok(value) => {
@@ -276,7 +288,13 @@ impl Pulses {
                 tag.write_only = true;
                 tag.decide_unread(now);
             }
-            Err(_) => tag.look_failed(now + self.scan),
+            Err(_) => {
+                tag.look_failed(now + self.scan);
+                tag.failed_at = now;
+                if tag.failed_looks < LOOK_TRIES && Safeguard::TryAgainForEdge.applies() {
+                    tag.known_for = known_for;
+                }
+            }
         }
     }
 
@@ -303,12 +321,14 @@ impl Pulses {
         tag.changed = now;
         if let TagState::Standing(pulse) = &mut tag.state {
             pulse.confirmed = None;
+            pulse.shown = None;
         }
     }
 
     pub(super) fn rest_refused(&mut self, position: usize, last_job: u64, now: Instant) {
         let tag = &mut self.tags[position];
         tag.refused_for = Some(last_job);
+        tag.failed_at = now;
         match &mut tag.state {
             TagState::Standing(pulse) => pulse.due = now + TAKE_BACK_RETRY,
             TagState::AtRest | TagState::Unchecked { .. } => tag.assume_standing(None, now + TAKE_BACK_RETRY),

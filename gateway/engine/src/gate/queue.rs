@@ -34,6 +34,8 @@ pub(super) struct Entry {
     pub overtaken: bool,
     /// Whether the machine was already where the command leads when it was accepted.
     pub finds_it_done: bool,
+    /// How often the machine has refused to give it an edge.
+    pub refused_rests: u8,
     /// Whether its first write has been handed to the wire.
     pub begun: bool,
     /// How many of its writes the machine has taken.
@@ -146,6 +148,7 @@ impl Gate {
             attempts: vec![request.id],
             arrived: request.arrived,
             overtaken: false,
+            refused_rests: 0,
             begun: false,
             written: 0,
             read_back: None,
@@ -220,7 +223,8 @@ impl Gate {
         // A long recipe that has been begun is finished.
         let ages = is_normal && !(entry.begun && entry.job.order.is_some());
         if entry.overtaken {
-            Some(not_sent(Outcome::WrongState, "a Stop or Abort overtook it"))
+            let cause = if is_normal { "a Stop or Abort overtook it" } else { "an Abort overtook it" };
+            Some(not_sent(Outcome::WrongState, cause))
         } else if ages && now > entry.arrived + MAX_AGE && Safeguard::CheckAge.applies() {
             Some(not_sent(Outcome::TimedOut, "it had to wait for too long"))
         } else {

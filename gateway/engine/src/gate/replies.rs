@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use packgate_mappings::Bad;
 
 use super::choose::Task;
-use super::queue::ReadBack;
+use super::queue::{Entry, ReadBack};
 use super::recent::Purpose;
 use super::{Gate, InFlight, Reply, WriteFailure, announce};
 use crate::tracker::Tracker;
@@ -21,7 +21,10 @@ impl Gate {
         let Some(InFlight { task, .. }) = self.in_flight.take() else { return };
         let first = self.queue.front().map(|entry| entry.number);
         match (task, reply) {
-            (_, Reply::Word(Err(reason))) => self.written(task, Err(WriteFailure::Refused(reason)), tracker, now),
+            (_, Reply::Word(Err(reason))) => match self.position(task) {
+                Some(position) => self.end(position, Verdict::new(Outcome::Refused, reason), tracker, now),
+                None => self.written(task, Err(WriteFailure::Refused(reason)), tracker, now),
+            },
             (_, Reply::Word(Ok(word))) => {
                 let place = match task {
                     Task::TakeBack(position) => Some(&self.pulses.tags[position].place),
@@ -151,7 +154,7 @@ impl Gate {
             None => announce(tracker, &entry.attempts, &Verdict::done()),
         }
         if self.retired {
-            self.progress.abandon(tracker);
+            self.progress.abandon(true, tracker);
         }
     }
 
@@ -163,11 +166,18 @@ impl Gate {
             Ok(()) => {
                 self.recent.note(&tag.place, Some(tag.rest()), Purpose::Rest, now);
                 self.pulses.rested(position, self.last_number, now);
+                if self.pulses.tags.iter().all(|tag| tag.refused_for.is_none()) {
+                    tracker.findings.retain(|finding| finding.kind != "standing_pulse");
+                }
                 self.read_soon(target);
             }
             Err(WriteFailure::NotSent) => {}
             Err(WriteFailure::Unknown(_)) => self.pulses.may_have_rested(position, now),
             Err(failure) => {
+                let needs_edge = |entry: &&mut Entry| entry.places.iter().any(|place| place.overlaps(&tag.place));
+                if let Some(entry) = self.queue.front_mut().filter(needs_edge) {
+                    entry.refused_rests = entry.refused_rests.saturating_add(1);
+                }
                 self.pulses.rest_refused(position, self.last_number, now);
                 let evidence = format!("a pulse still stands, since its end was {}", verdict_for(failure));
                 let fix = "check `rest`, and reset the tag at the machine";

@@ -2,13 +2,13 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Instant;
 
 use packgate_mappings::{Counter, Counts};
 use packgate_protocols::packml::AlarmManager;
 use serde::{Deserialize, Serialize};
 
 use super::{Orders, Snapshot, Spec, Times};
+use crate::Handover;
 
 /// The history stores this as JSON, so every later version must read what this one writes: add fields
 /// with defaults, and rename none, here or in the types that it holds.
@@ -24,9 +24,9 @@ pub struct Memory {
     pub orders: Orders,
     /// Only read: the names of the tags on which a pulse stood, in data from before pulses were kept by address.
     pub pulses: Vec<String>,
-    /// Only over a reload: when an Abort was last accepted, so that an older Stop does not follow it.
+    /// Only over a reload.
     #[serde(skip)]
-    pub abort_accepted: Option<Instant>,
+    pub gate: Handover,
 }
 
 impl Memory {

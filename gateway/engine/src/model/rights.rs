@@ -33,8 +33,15 @@ impl Rights {
             .flat_map(|(command, binding)| binding.route.writes().iter().map(|write| (Urgency::of(*command), write)))
     }
 
+    /// How long the machine may take to see a written value, and to show it. The shortest pulse that the
+    /// configuration trusts it to see says that.
+    pub fn scan(&self) -> Duration {
+        let shortest = self.pulses().into_iter().filter_map(|(_, write)| write.pulse).map(|pulse| pulse.length).min();
+        shortest.unwrap_or_default().clamp(Duration::from_millis(100), Duration::from_millis(500))
+    }
+
     /// Each write that is a pulse.
-    pub(crate) fn pulses(&self) -> Vec<(Urgency, Write)> {
+    pub fn pulses(&self) -> Vec<(Urgency, Write)> {
         let mut writes: Vec<_> = self.command_writes().map(|(urgency, write)| (urgency, write.clone())).collect();
         if self.unit_mode == Some(ModeRoute::Handshake) {
             let handshake = self.mode_handshake(UnitMode::INVALID);

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
@@ -9,6 +10,8 @@ use crate::app::config;
 use crate::app::gateway::{Gateway, Scope};
 use crate::runtime::Config;
 use crate::runtime::logging::{self, Plain};
+
+const STRAY_PULSE_INTERVAL: Duration = Duration::from_secs(2);
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -44,6 +47,10 @@ pub(super) async fn serve(
         tokio::select! {
             () = &mut stopped => break,
             _ = hang_up.recv() => if demo { break },
+            () = tokio::time::sleep(STRAY_PULSE_INTERVAL) => {
+                gateway.seek_stray_pulses();
+                continue;
+            }
         }
         tokio::select! {
             () = &mut stopped => break,

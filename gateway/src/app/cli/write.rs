@@ -8,7 +8,7 @@ use packgate_engine::{Outcome, Verdict};
 
 use crate::app::config;
 use crate::app::gateway::{Gateway, Scope};
-use crate::app::local::{self, Request};
+use crate::app::local::{self, Destination, Request};
 use crate::runtime::Config;
 use crate::runtime::logging::Plain;
 
@@ -28,8 +28,8 @@ pub(super) struct Args {
     yes: bool,
 }
 
-pub(super) async fn run(Args { config, machine, tag, value, yes }: Args) -> anyhow::Result<()> {
-    let mut config = config::load(&config)?;
+pub(super) async fn run(Args { config: path, machine, tag, value, yes }: Args) -> anyhow::Result<()> {
+    let mut config = config::load(&path)?;
     let spec = config.machine(&machine)?.clone();
     let tag = spec.find_tag(&tag).map_err(|reason| anyhow!(reason))?;
     let point = spec.point(tag);
@@ -43,9 +43,11 @@ pub(super) async fn run(Args { config, machine, tag, value, yes }: Args) -> anyh
             ["y", "yes"].contains(&answer.trim().to_lowercase().as_str()),
             "not confirmed, so nothing was written (--yes skips the question)"
         );
+        // The question may have stood for a long time.
+        config = config::load(&path)?;
     }
 
-    let write = local::Write { machine, tag: point.name.clone(), value, destination: local::destination(&spec, tag) };
+    let write = local::Write { machine, tag: point.name.clone(), value, destination: Destination::of(&spec, tag) };
     let verdict = match local::ask::<Verdict>(&config, &Request::Write(write.clone())).await? {
         Some(verdict) => verdict,
         None => {

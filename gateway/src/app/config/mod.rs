@@ -34,6 +34,7 @@ pub(crate) fn parse(text: &str, path: &Path) -> anyhow::Result<Config> {
     let mut warnings = Vec::new();
     let config = resolve(text, path, &mut warnings);
     let mut config = config.map_err(|problem| anyhow!(Document::new(path, text).describe(&problem)))?;
+    super::stray_pulses::note_sections(text, &mut config.machines);
     if !warnings.is_empty() {
         let document = Document::new(path, text);
         config.warnings = warnings.iter().map(|problem| document.describe(problem)).collect();

@@ -125,7 +125,8 @@ impl Block {
         self.latest.get(&peer).filter(|_| !self.is_attended(peer)).cloned().unwrap_or_default()
     }
 
-    pub(super) fn write(&mut self, peer: IpAddr, client: &Arc<Mutex<Client>>, write: &Write) {
+    /// Returns the attempts that it has begun.
+    pub(super) fn write(&mut self, peer: IpAddr, client: &Arc<Mutex<Client>>, write: &Write) -> Vec<Ticket> {
         if self.latest.len() > MAX_ADDRESSES {
             self.latest.clear();
         }
@@ -133,10 +134,13 @@ impl Block {
         let mut client = client.lock();
         self.written.iter_mut().zip(write.values).for_each(|(shown, value)| *shown = value.unwrap_or(*shown));
         let fired: Vec<_> = Pair::IN_ORDER.into_iter().filter_map(|pair| client.follow(pair, write)).collect();
+        let ticket = |progress: &Progress| if let Progress::Submitted(it) = progress { Some(it.clone()) } else { None };
+        let tickets = fired.iter().filter_map(ticket).collect();
         if !fired.is_empty() {
             self.count = self.count.wrapping_add(fired.len() as u32);
             self.last = fired;
         }
+        tickets
     }
 }
 

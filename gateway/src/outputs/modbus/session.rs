@@ -14,10 +14,12 @@ use tokio_modbus::{ExceptionCode, Request, Response};
 use super::commands::{self, Client};
 use super::units::{Unit, is_pinned, pinned_unit};
 use super::{Server, Settings};
-use crate::runtime::{Requester, control};
+use crate::runtime::{Requester, Ticket, control};
 
 /// A client that closes and connects again at once can get ahead of the news that it has closed.
 const CLOSING: Duration = Duration::from_millis(20);
+/// The answer to a Stop or Abort waits this long for the machine to take it, so that the result read next is telling.
+const STOP_WAIT: Duration = Duration::from_millis(50);
 
 pub(super) struct Session {
     server: Arc<Server>,
@@ -220,10 +222,12 @@ impl Session {
         }
         let plant = &*self.server.plant;
         let machine = &unit.machine;
-        let mut block = unit.commands.lock();
         let snapshot = &machine.snapshot();
         let write = commands::Write { plant, machine, snapshot, requester: &self.requester, values };
-        block.write(self.peer, &self.written[&id].1, &write);
+        let tickets = unit.commands.lock().write(self.peer, &self.written[&id].1, &write);
+        if let Some(mut stop) = tickets.into_iter().find(Ticket::is_stop) {
+            let _ = tokio::time::timeout(STOP_WAIT, stop.taken()).await;
+        }
         if plant.config().is_read_only(&machine.spec) {
             Err(exception(Outcome::NotAllowed))
         } else if !snapshot.online {

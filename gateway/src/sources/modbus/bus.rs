@@ -40,6 +40,16 @@ struct Bus {
     open: Option<Connection>,
     /// When the connection last broke or could not be made. That is the loss of every machine behind it.
     broken: Option<(Instant, LinkError)>,
+    /// The last moments' writes to holding registers.
+    unshown: Vec<Unshown>,
+}
+
+/// A write that its unit may not show yet when it is read.
+struct Unshown {
+    unit: u8,
+    span: Span,
+    writer: Weak<Machine>,
+    until: Instant,
 }
 
 impl Bus {
@@ -53,7 +63,12 @@ fn bus(address: &str) -> Arc<SharedBus<Bus>> {
     let mut buses = BUSES.lock();
     let key = address.to_lowercase();
     buses.get(&key).and_then(Weak::upgrade).unwrap_or_else(|| {
-        let bus = Arc::new(SharedBus::new(Bus { address: address.to_owned(), open: None, broken: None }));
+        let bus = Arc::new(SharedBus::new(Bus {
+            address: address.to_owned(),
+            open: None,
+            broken: None,
+            unshown: Vec::new(),
+        }));
         buses.retain(|_, bus| bus.strong_count() > 0);
         buses.insert(key, Arc::downgrade(&bus));
         bus
@@ -124,6 +139,31 @@ impl Station {
             Err(code) if is_from_converter(code) => Err(self.unreachable(code)),
             answer => Ok(answer),
         }
+    }
+
+    /// Notes a write to these holding registers that has just been answered, or lost.
+    pub(super) fn note_write(&mut self, span: Span) {
+        let now = Instant::now();
+        let until = now + self.machine.spec.control.scan();
+        if let Some(turn) = &mut self.turn {
+            turn.connection.unshown.retain(|earlier| now < earlier.until);
+            turn.connection.unshown.push(Unshown {
+                unit: self.unit,
+                span,
+                writer: Arc::downgrade(&self.machine),
+                until,
+            });
+        }
+    }
+
+    /// When a register will show what other machines have written to it. Their gates know their own bits there, but
+    /// this machine's would write the old ones back.
+    pub(super) fn shown_at(&self, address: u16) -> Option<Instant> {
+        let is_others =
+            |write: &&Unshown| write.unit == self.unit && write.writer.as_ptr() != Arc::as_ptr(&self.machine);
+        let covers = |write: &&Unshown| (write.span.address.into()..write.span.end()).contains(&address.into());
+        let writes = self.turn.iter().flat_map(|turn| &turn.connection.unshown);
+        writes.filter(is_others).filter(covers).map(|write| write.until).max()
     }
 
     /// Sends a write, which `echo` confirms.

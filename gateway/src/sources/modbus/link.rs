@@ -44,6 +44,14 @@ impl ModbusLink {
         let register = self.bindings.written(target).and_then(|register| Some((*register, register.write?)));
         register.ok_or_else(|| WriteError::NotSupported("it is not bound to anything that can be written".to_owned()))
     }
+
+    async fn send(&mut self, register: Register, request: Request<'_>, echo: Response) -> Result<(), WriteError> {
+        let result = self.station.write(request, echo).await;
+        if register.table == Table::Holding {
+            self.station.note_write(register.span);
+        }
+        result
+    }
 }
 
 /// Makes one request for a block. Returns whether all of the block has been read.
@@ -149,13 +157,16 @@ impl Link for ModbusLink {
             }
             None => write_request(function, register.span.address, words),
         };
-        self.station.write(request, echo).await
+        self.send(register, request, echo).await
     }
 
     async fn read_word(&mut self, target: Target) -> Result<Result<u16, String>, LinkError> {
         let Some((address, _)) = self.bindings.written(target).and_then(Register::bit) else {
             return Ok(Err(NO_BIT.to_owned()));
         };
+        if let Some(shown) = self.station.shown_at(address) {
+            tokio::time::sleep_until(shown.into()).await;
+        }
         let answer = self.station.read(Table::Holding, Span { address, count: 1 }).await?;
         Ok(answer.map(|words| words[0]).map_err(refusal))
     }
@@ -164,7 +175,7 @@ impl Link for ModbusLink {
         let (register, function) = self.written(target)?;
         let (address, _) = register.bit().ok_or_else(|| WriteError::NotSupported(NO_BIT.to_owned()))?;
         let (request, echo) = write_request(function, address, vec![word]);
-        self.station.write(request, echo).await
+        self.send(register, request, echo).await
     }
 }
 

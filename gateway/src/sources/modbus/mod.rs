@@ -83,6 +83,10 @@ impl Source for ModbusSource {
         Some(format!("unit {}", self.unit))
     }
 
+    fn encoding(&self, target: Target) -> Option<String> {
+        self.bindings.written(target).map(|register| format!("{:?}", register.encoding))
+    }
+
     fn advice(&self) -> &'static Advice {
         &ADVICE
     }

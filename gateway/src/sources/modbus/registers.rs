@@ -15,7 +15,7 @@ use crate::sources::common::{Binding, Bindings, Location, is_counter, read_as_co
 
 /// An entry of `[machine.registers]`.
 #[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
+#[serde(deny_unknown_fields, expecting = "a table such as { address = 100 }")]
 pub(super) struct RegisterSettings {
     address: u16,
     #[serde(default)]

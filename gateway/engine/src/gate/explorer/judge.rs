@@ -92,6 +92,8 @@ struct Watched {
     may_run_in_gap: bool,
     /// Three reads in a row that fail make the gateway take a tag for write-only.
     failed_reads: HashMap<Target, u8>,
+    /// How often in a row it has refused to put each tag to rest.
+    refused_rests: HashMap<Target, u8>,
     /// Where the gateway knows that it has left a Stop or Abort latched.
     latched: Option<Target>,
 }
@@ -254,13 +256,17 @@ impl Judge {
         let found_it_done = ids.first().is_some_and(|id| self.attempts[id.0 as usize].found_it_done);
         let watched = &mut self.plcs[self.plc];
         // On a stopped machine that has refused to end a pulse, the Stop that stands is not interrupted for an edge.
-        let is_in_the_way = |denied: &Target| Some(*denied) == target || plc.holds(*denied) != 0 || found_it_done;
+        let is_in_the_way = |denied: &Target| match Some(*denied) == target {
+            true => found_it_done || watched.refused_rests.get(denied).is_none_or(|refused| *refused >= 3),
+            false => found_it_done || plc.holds(*denied) != 0,
+        };
         let had_no_edge = watched.denied_edge.iter().any(is_in_the_way);
         if let Some(target) = target.filter(|_| ids.is_empty()) {
             if watched.failed_reads.get(&target).is_none_or(|failed| *failed < 3) {
                 watched.denied_edge.remove(&target);
             }
             watched.foreign.remove(&target);
+            watched.refused_rests.remove(&target);
         }
         for id in ids {
             let attempt = &mut self.attempts[id.0 as usize];
@@ -293,9 +299,13 @@ impl Judge {
             Step::Read(_) => {
                 let failed = watched.failed_reads.entry(target).or_default();
                 *failed += 1;
-                *failed >= 3 || watched.foreign.contains(&target)
+                *failed >= 3 || !refused && watched.foreign.contains(&target)
             }
-            _ => refused && ids.is_empty(),
+            _ if refused && ids.is_empty() => {
+                *watched.refused_rests.entry(target).or_default() += 1;
+                true
+            }
+            _ => false,
         };
         if is_denied {
             watched.denied_edge.insert(target);

@@ -59,6 +59,7 @@ fn each_safeguard_that_is_taken_out_is_missed() {
         (CheckAge, &[Rule::OnlyWhatIsAllowed]),
         (LookBeforePulse, &[Rule::EveryCommandIsSeen, Rule::NothingUndoesAStop]),
         (RestBetweenPulses, &[Rule::EveryCommandIsSeen, Rule::NothingUndoesAStop]),
+        (TryAgainForEdge, &[Rule::EveryCommandIsSeen, Rule::NothingUndoesAStop]),
         (FindLeftovers, &[Rule::EveryCommandIsSeen, Rule::NothingUndoesAStop]),
         (CheckText, &[Rule::TextStaysText]),
         (StayUpWhileWaiting, &[Rule::TextStaysText]),

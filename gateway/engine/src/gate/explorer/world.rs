@@ -80,6 +80,8 @@ pub(super) struct World {
     has_rights: [bool; CALLERS],
     /// Out of 100 steps.
     failures: u8,
+    /// The PLC refuses this many more writes in a row.
+    busy_for: u8,
     next_scan: u64,
     next_poll: u64,
     next_tick: u64,
@@ -114,6 +116,7 @@ impl World {
             wire: Wire::Down(0),
             was_online: false,
             has_rights: [true; CALLERS],
+            busy_for: 0,
             next_scan: 0,
             next_poll: 0,
             next_tick: 0,
@@ -358,8 +361,8 @@ impl World {
         self.judge.plc ^= usize::from(self.rng.u8(..3) == 0);
         let plc = self.judge.plc;
         self.note(format_args!("the new machine is PLC {plc}"));
-        let Memory { abort_accepted, .. } = self.engine.retire(self.time());
-        self.start_engine(Memory { abort_accepted, ..Memory::default() });
+        let Memory { gate, .. } = self.engine.retire(self.time());
+        self.start_engine(Memory { gate, ..Memory::default() });
         Ok(())
     }
 
@@ -434,12 +437,16 @@ impl World {
         let ids = self.engine.sending();
         let is_read = matches!(step, Step::Read(_) | Step::ReadWord(_));
         let fate = match self.rng.u8(..6) {
+            _ if self.busy_for > 0 && !is_read => Fate::Refused,
             _ if !self.is_troubled(self.failures) => Fate::Answered,
             0..3 => Fate::Refused,
             3 => Fate::ReplyLost,
             4 if !is_read => Fate::NotSent,
             _ => Fate::RequestLost,
         };
+        if fate == Fate::Refused && !is_read {
+            self.busy_for = self.busy_for.checked_sub(1).unwrap_or_else(|| [0, 0, 2, 4][self.rng.usize(..4)]);
+        }
         self.note(format_args!("{step:?} for {ids:?}: {fate:?}"));
         let has_rights = |caller: usize| self.has_rights[caller];
         let state = self.engine.snapshot().status.state.good();
