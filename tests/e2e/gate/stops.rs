@@ -94,7 +94,8 @@ fn two_machines_with_bits_in_one_register_leave_each_others_stop() {
     let section = |name: &str, bit: u8| {
         let halt = format!("registers.halt = {{ address = 1, bit = {bit}, write_function = 6 }}\n");
         let stop = "commands.stop = { tag = \"halt\", value = 1, pulse = \"60s\" }\n";
-        device.section(name, 1, "10s") + "registers.StateCurrent.address = 0\n" + &halt + stop
+        let section = device.section(name, 1, "10s").replace("modbus_unit = 1", &format!("modbus_unit = {}", bit + 1));
+        section + "registers.StateCurrent.address = 0\n" + &halt + stop
     };
     let gateway = start(&(section("packer", 0) + &section("wrapper", 1)), "packer");
     gateway.wait_up("wrapper", true);
