@@ -437,7 +437,7 @@ impl World {
         let ids = self.engine.sending();
         let is_read = matches!(step, Step::Read(_) | Step::ReadWord(_));
         let fate = match self.rng.u8(..6) {
-            _ if self.busy_for > 0 && !is_read => Fate::Refused,
+            _ if self.busy_for > 0 && !is_read && self.is_troubled(100) => Fate::Refused,
             _ if !self.is_troubled(self.failures) => Fate::Answered,
             0..3 => Fate::Refused,
             3 => Fate::ReplyLost,
