@@ -314,6 +314,10 @@ impl Pulses {
         tag.changed = now;
         tag.known_for = last_job;
         tag.refused_for = None;
+        if tag.read_breaks_link {
+            // The pulse has come before the read that was to show whether that was chance.
+            tag.doubt(Doubt::None, Some(PulseStatus::AtRest), now + self.scan);
+        }
     }
 
     pub(super) fn may_have_rested(&mut self, position: usize, now: Instant) {

@@ -19,6 +19,9 @@ const SCHEDULES: u64 = 3000;
 /// The most schedules that it may take to notice that a safeguard is missing.
 const SCHEDULES_TO_NOTICE: u64 = 20_000;
 
+/// A long run goes on after a breach, up to this many.
+const MOST_TOLD: usize = 5;
+
 /// The first schedule that breaks a rule, as its seed, the rule, and its story.
 fn first_breach(seeds: Range<u64>, totals: &mut judge::Totals) -> Option<(u64, Rule, String)> {
     seeds.into_iter().find_map(|seed| {
@@ -33,9 +36,14 @@ fn first_breach(seeds: Range<u64>, totals: &mut judge::Totals) -> Option<(u64, R
 fn no_schedule_breaks_a_rule() {
     let schedules = std::env::var("EXPLORE").map_or(SCHEDULES, |count| count.parse().expect("EXPLORE is a number"));
     let mut totals = judge::Totals::default();
-    if let Some((seed, rule, story)) = first_breach(0..schedules, &mut totals) {
-        panic!("the schedule {seed} breaks the rule {rule:?}:\n{story}");
+    let mut breaches = 0;
+    let mut next = 0;
+    while let Some((seed, rule, story)) = first_breach(next..schedules, &mut totals).filter(|_| breaches < MOST_TOLD) {
+        println!("the schedule {seed} breaks the rule {rule:?}:\n{story}");
+        breaches += 1;
+        next = seed + 1;
     }
+    assert_eq!(breaches, 0, "schedules break a rule");
     println!("{schedules} schedules: {totals:#?}");
     // A gate that sent nothing would break no rule either.
     assert!(totals.stops_taken > schedules && totals.starts_taken > schedules / 2, "{totals:#?}");
