@@ -6,8 +6,17 @@ use std::collections::BTreeMap;
 use packgate_protocols::packml::State;
 use serde::Serialize;
 
-use super::{Category, Micros, Pareto, SECOND, Tally};
+use super::{Category, MINUTE, Micros, Pareto, SECOND, Tally};
 use crate::WsState;
+
+/// A performance above this is more than the tolerance of a design speed.
+const TOO_FAST: f64 = 1.05;
+/// The same for less than a minute of running, in which the times of single readings weigh more.
+const TOO_FAST_BRIEFLY: f64 = 1.2;
+/// Less running time than this says nothing about a speed.
+const SHORTEST_RUN: Micros = 2 * SECOND;
+/// Counters that differ by a smaller share of the items agree.
+const COUNT_TOLERANCE: f64 = 0.005;
 
 /// A row of a Pareto.
 #[derive(Debug, Clone, PartialEq, Serialize)]
@@ -79,6 +88,15 @@ pub struct Figures {
     pub(super) mttr_seconds: Option<f64>,
     pub(super) faults: Vec<Ranked<Fault>>,
     pub(super) notes: Vec<String>,
+    #[serde(skip)]
+    too_fast: bool,
+}
+
+/// Whether more was counted than the design speed allows, even without the largest step of the counter.
+fn is_too_fast(tally: &Tally) -> bool {
+    let Some(running) = tally.rated_time.filter(|time| *time >= SHORTEST_RUN) else { return false };
+    let limit = if running >= MINUTE { TOO_FAST } else { TOO_FAST_BRIEFLY };
+    tally.ideal_time - tally.largest_burst > limit * running as f64
 }
 
 fn seconds(time: Micros) -> f64 {
@@ -145,9 +163,51 @@ impl Figures {
             mttr_seconds: per_failure(time(Category::Failure)),
             faults: tally.faults.ranked(|&code| Fault { code, text: code.map(&text).unwrap_or_default() }),
             notes: Vec::new(),
+            too_fast: is_too_fast(tally),
         };
         figures.notes = figures.explain(tally);
         figures
+    }
+
+    /// Whether the performance is so high that the design speed, or what a count is worth, must be wrong.
+    pub fn doubts_design_speed(&self) -> bool {
+        self.too_fast
+    }
+
+    /// Adds a sentence to the notes.
+    pub fn add_note(&mut self, note: String) {
+        self.notes.push(note);
+    }
+
+    fn explain_performance(&self) -> Option<String> {
+        let note = if self.too_fast {
+            "Performance is above 100%, so the design speed is doubtful: check `design_speed` and `items_per_count`."
+        } else if self.performance? > TOO_FAST {
+            "Performance is above 100%, but the counter moves in steps that are large for this period."
+        } else {
+            return None;
+        };
+        Some(note.to_owned())
+    }
+
+    /// Says why the counts do not lead to the quality, or do not add up.
+    fn explain_quality(&self) -> Option<String> {
+        let quality = self.quality?;
+        let processed = self.processed? as f64;
+        let good = self.good? as f64;
+        let missing = processed - good - self.defective? as f64;
+        let tolerance = (COUNT_TOLERANCE * processed).max(1.5);
+        if good - processed > tolerance {
+            Some("More items are counted as good than as processed; quality is capped at 100%.".to_owned())
+        } else if (good - quality * processed).abs() > tolerance {
+            Some("Quality is of the items counted in planned time with data, so it differs from the counts.".to_owned())
+        } else if missing > tolerance {
+            Some(format!("{missing} processed items are neither good nor defective. They lower the quality."))
+        } else if -missing > tolerance {
+            Some(format!("Good and defective are {} more than processed. Quality goes by the good ones.", -missing))
+        } else {
+            None
+        }
     }
 
     fn explain(&self, tally: &Tally) -> Vec<String> {
@@ -171,9 +231,8 @@ impl Figures {
                 .then(|| "Quality needs a processed count, and a defective or a good count.".to_owned()),
             self.defective_approximate
                 .then(|| "Defective is processed less good, which includes items still in the machine.".to_owned()),
-            self.performance
-                .filter(|performance| *performance > 1.05 && self.seconds.running >= 60.0)
-                .map(|_| "Performance is above 100%: check `design_speed` and `items_per_count`.".to_owned()),
+            self.explain_quality(),
+            self.explain_performance(),
         ];
         notes.into_iter().flatten().collect()
     }

@@ -3,6 +3,7 @@
 //! A [`Tally`] holds the sums of a period, and the tallies of adjacent periods add up. [`Figures`] are the
 //! ratios worked out from one.
 
+mod bursts;
 mod calendar;
 mod figures;
 mod losses;
@@ -13,6 +14,7 @@ mod tally;
 mod tests;
 mod timeline;
 mod trace;
+mod wait;
 
 pub use calendar::{Calendar, Division, Shift};
 pub use figures::{Figures, Ranked, clock};

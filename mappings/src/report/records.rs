@@ -104,11 +104,23 @@ impl Counts {
         Self { processed, defective, good }
     }
 
-    /// Processed, defective and good in whole items, the last two worked out from the others where need be.
+    /// Processed: as counted, or else good and defective together.
+    pub fn total(self) -> Option<f64> {
+        self.processed.or_else(|| Some(self.good? + self.defective?))
+    }
+
+    /// What was processed and is not good. A good counter decides, since items can be lost without being rejected.
+    /// It is negative where more items left the machine than went in.
+    pub fn not_good(self) -> Option<f64> {
+        let by_good_counter = || Some(self.total()? - self.good?);
+        by_good_counter().or(self.defective)
+    }
+
+    /// Processed, defective and good in whole items, each worked out from the others where need be.
     pub fn items(self) -> [Option<u64>; 3] {
         let whole = Self::from_each(self.each().map(|count| count.map(f64::round)));
         let good = whole.good.or_else(|| Some(whole.processed? - whole.defective?));
-        [whole.processed, whole.rejects().map(|(count, _)| count), good].map(|count| count.map(|count| count as u64))
+        [whole.total(), whole.rejects().map(|(count, _)| count), good].map(|count| count.map(|count| count as u64))
     }
 
     /// Adds a share of `other`. What either of them knows is known.

@@ -21,6 +21,8 @@ pub(super) struct Stop<'a> {
     /// The first fault code shown.
     pub fault: Option<i32>,
     pub period: Period,
+    /// Whether the machine was seen to run again at its end.
+    pub resumed: bool,
     /// Never empty.
     pub intervals: &'a [Interval],
 }
@@ -69,6 +71,9 @@ pub(super) fn stops(intervals: &[Interval]) -> Vec<Stop<'_>> {
     for (index, interval) in intervals.iter().enumerate() {
         let beside = match interval.activity.state {
             State::Execute => {
+                if let Some(stop) = stops.last_mut().filter(|stop| stop.period.end == interval.period.start) {
+                    stop.resumed = true;
+                }
                 first = None;
                 continue;
             }
@@ -87,7 +92,7 @@ pub(super) fn stops(intervals: &[Interval]) -> Vec<Stop<'_>> {
                 first = Some(index);
                 let fault = interval.fault;
                 let period = interval.period;
-                stops.push(Stop { reason, fault, period, intervals: &intervals[index..=index] });
+                stops.push(Stop { reason, fault, period, resumed: false, intervals: &intervals[index..=index] });
             }
         }
     }

@@ -6,6 +6,7 @@ use std::ops::AddAssign;
 use packgate_protocols::packml::State;
 use serde::{Deserialize, Serialize};
 
+use super::bursts::burst;
 use super::losses::has_mode;
 use super::stops::{Reason, stops};
 use super::{Category, CountSpan, Interval, LossTable, MINUTE, Micros, Period};
@@ -30,6 +31,15 @@ impl<K: PartialEq> Pareto<K> {
     }
 }
 
+impl<K> Pareto<K> {
+    /// The same rows under other causes. Those that come out equal are added up.
+    pub fn map<C: PartialEq>(self, convert: impl Fn(K) -> C) -> Pareto<C> {
+        let mut converted = Pareto::default();
+        self.0.into_iter().for_each(|(cause, count, time)| converted.add(convert(cause), count, time));
+        converted
+    }
+}
+
 impl<K: PartialEq> AddAssign for Pareto<K> {
     fn add_assign(&mut self, other: Self) {
         other.0.into_iter().for_each(|(cause, count, time)| self.add(cause, count, time));
@@ -50,9 +60,12 @@ pub struct Tally {
     pub(super) processed_without_data: f64,
     /// The time that the items of planned time would have taken at the design speed.
     pub(super) ideal_time: f64,
+    /// The largest part of `ideal_time` that may come from one step of the counter.
+    #[serde(default)]
+    pub(super) largest_burst: f64,
     /// The running time for which counts and design speed are known.
     pub(super) rated_time: Option<Micros>,
-    /// The items of planned time for which rejects are known, and those rejects.
+    /// The items of planned time whose quality is known, and those of them that are not good.
     pub(super) inspected: Option<(f64, f64)>,
 }
 
@@ -101,20 +114,30 @@ impl Tally {
                 tally.faults.add(stop.fault, count, time);
             }
         }
-        for span in spans.iter().filter(|span| !span.period.within(period).is_empty()) {
-            tally.count(span, period, &timeline);
+        for (index, span) in spans.iter().enumerate().filter(|(_, span)| !span.period.within(period).is_empty()) {
+            tally.count(span, burst(spans, index), period, &timeline);
         }
         tally
     }
 
+    /// Puts exact counts, such as an order's own, in place of those that were shared out by time.
+    /// Quality follows them, unless it has to leave some of the items out.
+    pub fn correct_counts(&mut self, exact: Counts) {
+        let is_all = |(items, _): (f64, f64)| self.counts.processed.is_some_and(|all| (all - items).abs() < 0.5);
+        if self.inspected.is_some_and(is_all) {
+            self.inspected = exact.total().zip(exact.not_good()).or(self.inspected);
+        }
+        self.counts = exact;
+    }
+
     /// A span's items are spread over its running time, or evenly if it has none.
-    fn count(&mut self, span: &CountSpan, period: Period, timeline: &[(Period, Category)]) {
+    fn count(&mut self, span: &CountSpan, burst: f64, period: Period, timeline: &[(Period, Category)]) {
         let inside = span.period.within(period);
         let whole = Cover::of(timeline, span.period);
         let part = Cover::of(timeline, inside);
         let share = |part: Micros, whole: Micros| part as f64 / whole as f64;
         let mut counts = span.counts;
-        counts.processed = counts.processed.or_else(|| Some(counts.good? + counts.defective?));
+        counts.processed = counts.total();
         if span.gap || whole.data == 0 {
             let all = share(inside.length(), span.period.length());
             self.counts.add(counts, all);
@@ -129,10 +152,11 @@ impl Tally {
         let Some(processed) = counts.processed else { return };
         if let Some(speed) = span.design_speed {
             self.ideal_time += planned * processed / speed * MINUTE as f64;
+            self.largest_burst = self.largest_burst.max(planned * burst / speed * MINUTE as f64);
             *self.rated_time.get_or_insert(0) += part.running;
         }
         // Not cut off at 0 here: items inside the machine come out in the next span.
-        if let Some(rejects) = counts.defective.or_else(|| Some(processed - counts.good?)) {
+        if let Some(rejects) = counts.not_good() {
             self.inspect((planned * processed, planned * rejects));
         }
     }
@@ -158,6 +182,7 @@ impl AddAssign for Tally {
         self.counts.add(other.counts, 1.0);
         self.processed_without_data += other.processed_without_data;
         self.ideal_time += other.ideal_time;
+        self.largest_burst = self.largest_burst.max(other.largest_burst);
         other.rated_time.into_iter().for_each(|time| *self.rated_time.get_or_insert(0) += time);
         other.inspected.into_iter().for_each(|inspected| self.inspect(inspected));
     }

@@ -120,6 +120,51 @@ fn rejects_from_a_good_counter_even_out_over_the_period() {
 }
 
 #[test]
+fn a_good_counter_decides_the_quality_also_beside_a_reject_counter() {
+    let hour = minutes(0, 60);
+    let of = |counts| {
+        let spans = [CountSpan { counts: Counts::from_each(counts), ..span(hour, 0.0, 0.0) }];
+        figures(hour, &run(&[(60, Operating, 0)]), &spans)
+    };
+    let found = of([Some(100.0), Some(10.0), Some(80.0)]);
+    assert_eq!((found.quality, found.good, found.defective), (Some(0.8), Some(80), Some(10)));
+    assert_eq!(found.notes, ["10 processed items are neither good nor defective. They lower the quality."]);
+    assert_eq!(of([Some(100.0), Some(10.0), None]).quality, Some(0.9));
+    assert_eq!(of([None, Some(20.0), Some(80.0)]).quality, Some(0.8));
+    assert_eq!(of([Some(100.0), Some(0.0), Some(120.0)]).quality, Some(1.0));
+}
+
+#[test]
+fn the_quality_of_a_whole_order_follows_its_own_counts() {
+    let spans = [span(minutes(0, 2), 200.0, 20.0)];
+    let mut tally = Tally::of(minutes(0, 1), &run(&[(2, Operating, 0)]), &spans, &LossTable::default());
+    tally.correct_counts(Counts::from_each([None, Some(20.0), Some(80.0)]));
+    let found = Figures::new(&tally, MINUTE, |_| String::new());
+    assert_eq!((found.quality, found.processed, found.good), (Some(0.8), Some(100), Some(80)));
+}
+
+#[test]
+fn a_performance_well_above_1_questions_the_design_speed_unless_one_step_of_the_counter_explains_it() {
+    // The design speed allows 16.7 items a second. The period leaves out the first span.
+    let doubts = |step: i64, items: &[f64]| {
+        let period = |index: i64| Period::new(index * step * SECOND, (index + 1) * step * SECOND);
+        let spans: Vec<_> = (0..).zip(items).map(|(index, items)| span(period(index), *items, 0.0)).collect();
+        let whole = Period::new(period(1).start, period(items.len() as i64).start);
+        let found = figures(whole, &run(&[(600, Operating, 0)]), &spans);
+        assert_eq!(found.notes.concat().contains("design"), found.doubts_design_speed());
+        found.doubts_design_speed()
+    };
+    assert!(doubts(1, &[50.0; 5]));
+    assert!(doubts(60, &[1100.0; 2]));
+    assert!(doubts(3600, &[0.0, 70_000.0]));
+    assert!(doubts(1, &[0.0, 200.0, 0.0, 0.0, 200.0, 0.0, 0.0, 200.0]));
+    assert!(!doubts(1, &[18.0; 10]));
+    assert!(!doubts(1, &[0.0, 0.0, 1000.0, 0.0, 0.0]));
+    assert!(!doubts(1, &[16.0, 16.0, 500.0, 16.0, 16.0]));
+    assert!(!doubts(60, &[0.0, 5000.0, 0.0]));
+}
+
+#[test]
 fn the_user_can_change_what_is_planned_and_what_is_lost() {
     let mut intervals = run(&[(30, Operating, 0), (10, Lack, 0), (20, Operating, 0)]);
     intervals[2].activity.program = Some(Program::Clean);
@@ -211,6 +256,47 @@ fn a_stop_is_traced_through_the_neighbours_even_if_its_cause_is_already_over() {
         &[(10, Operating, 0), (6, EquipmentFailure, 42), (84, Operating, 0)],
     ]);
     assert_eq!(found, [(Some((3, 42)), 5.0), (Some((0, 0)), 3.0), (Some((1, 9)), 1.0)]);
+}
+
+/// The same in whole minutes, which leaves out the seconds that a stop takes to arrive.
+fn rounded_causes(line: &[&[Step]]) -> Vec<(Option<(usize, i32)>, f64)> {
+    causes(line).into_iter().map(|(cause, minutes)| (cause, minutes.round())).collect()
+}
+
+const LONG_TAILBACK: [&[Step]; 4] = [
+    &[(100, Operating, 0)],
+    &[(11, Operating, 0), (40, Tailback, 0), (49, Operating, 0)],
+    &[(10, Operating, 0), (3, EquipmentFailure, 5), (1, Operating, 0), (37, Tailback, 0), (49, Operating, 0)],
+    &[(13, Operating, 0), (10, EquipmentFailure, 8), (1, Operating, 0), (26, EquipmentFailure, 9), (50, Operating, 0)],
+];
+
+#[test]
+fn a_long_wait_is_shared_among_the_stops_that_kept_it_going() {
+    assert_eq!(rounded_causes(&LONG_TAILBACK), [(Some((3, 9)), 27.0), (Some((3, 8)), 10.0), (Some((2, 5)), 3.0)]);
+    let before: &[_] = &[(10, Operating, 0), (2, EquipmentFailure, 5), (1, Operating, 0), (20, EquipmentFailure, 6)];
+    let found = rounded_causes(&[before, &[(11, Operating, 0), (22, Lack, 0)]]);
+    assert_eq!(found, [(Some((0, 6)), 20.0), (Some((0, 5)), 2.0)]);
+}
+
+#[test]
+fn a_wait_is_of_unknown_cause_once_the_neighbour_has_long_run_or_has_no_data() {
+    let lead: &[_] = &[(11, Operating, 0), (40, Lack, 0)];
+    let runs_on: &[_] = &[(10, Operating, 0), (2, EquipmentFailure, 5), (88, Operating, 0)];
+    assert_eq!(rounded_causes(&[runs_on, lead]), [(None, 29.0), (Some((0, 5)), 11.0)]);
+    let unseen: &[_] = &[(10, Operating, 0), (4, EquipmentFailure, 5), (30, Undefined, 0), (9, EquipmentFailure, 6)];
+    assert_eq!(rounded_causes(&[unseen, lead]), [(None, 30.0), (Some((0, 6)), 7.0), (Some((0, 5)), 3.0)]);
+}
+
+#[test]
+fn the_shares_of_a_wait_are_the_same_wherever_a_period_cuts_it() {
+    let intervals = |machine: usize, _| Ok::<_, ()>(run(LONG_TAILBACK[machine]));
+    let flow = Flow { machines: 4, buffer_delay: 10 * MINUTE, intervals };
+    let causes = |start, end| flow.causes(1, Period::new(start, end), &LossTable::default()).unwrap();
+    for cut in (0..HOUR).step_by(5 * SECOND as usize) {
+        let mut sum = causes(0, cut);
+        sum += causes(cut, HOUR);
+        assert_eq!(sum, causes(0, HOUR), "cut at {cut}");
+    }
 }
 
 #[test]

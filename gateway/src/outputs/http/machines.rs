@@ -250,7 +250,7 @@ fn order(order: &Order) -> Value {
         "status": order.status,
         "start": order.start.map(timestamp),
         "end": order.end.map(timestamp),
-        "produced": order.counts.processed,
+        "produced": order.counts.total(),
         "good": order.good(),
         "rejected": order.counts.rejects().map(|(rejected, _)| rejected),
     })

@@ -328,7 +328,7 @@ impl Instance {
             ValueSource::Product => order.product.map(Into::into),
             ValueSource::Recipe => order.recipe.as_deref().map(Into::into),
             ValueSource::Target => order.target.map(Into::into),
-            ValueSource::Produced => order.counts.processed.map(Into::into),
+            ValueSource::Produced => order.counts.total().map(Into::into),
             ValueSource::Good => order.good().map(Into::into),
             ValueSource::Rejected => order.counts.rejects().map(|(rejects, _)| rejects.into()),
             ValueSource::Start => order.start.map(|time| timestamp(time).into()),
