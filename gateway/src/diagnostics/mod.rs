@@ -5,6 +5,7 @@
 
 pub(crate) mod bits;
 mod codes;
+mod design_speed;
 mod link;
 mod production;
 mod report;
@@ -48,6 +49,7 @@ struct Checks {
     types: types::Types,
     speed: production::SpeedScale,
     standstill: production::Standstill,
+    design_speed: design_speed::DesignSpeed,
     codes: codes::Codes,
     protocol: link::OtherProtocol,
     pace: link::Pace,
@@ -64,7 +66,12 @@ impl Checks {
         let mut found = self.types.check(look);
         found.extend(self.codes.check(look));
         found.extend([self.speed.check(look), self.pace.check(look), self.timeouts.check(look)].into_iter().flatten());
-        let lasting = [self.standstill.check(look), self.protocol.check(look), self.refusals.check(look)];
+        let lasting = [
+            self.standstill.check(look),
+            self.design_speed.check(look),
+            self.protocol.check(look),
+            self.refusals.check(look),
+        ];
         found.into_iter().map(Verdict::Found).chain(lasting.into_iter().flatten()).collect()
     }
 }

@@ -11,24 +11,24 @@ use packgate_protocols::{Number, TagNumber};
 use super::{Look, Once, Verdict, correction};
 
 /// A new reading of the production counter while the machine produces.
-struct Step {
-    tag: usize,
+pub(super) struct Step {
+    pub tag: usize,
     /// Since the reading before.
-    time: Duration,
+    pub time: Duration,
     moved: bool,
     /// The items counted in that time, and those that the speed promises.
-    counted: f64,
+    pub counted: f64,
     promised: Option<f64>,
 }
 
 #[derive(Default)]
-struct Stepper(Option<(SystemTime, Number, f64)>);
+pub(super) struct Stepper(Option<(SystemTime, Number, f64)>);
 
 /// The machine is not producing, or its counter is not known.
-struct Interrupted;
+pub(super) struct Interrupted;
 
 impl Stepper {
-    fn next(&mut self, look: &Look) -> Result<Option<Step>, Interrupted> {
+    pub(super) fn next(&mut self, look: &Look) -> Result<Option<Step>, Interrupted> {
         let snapshot = look.snapshot;
         let status = &look.snapshot.status;
         // A machine that is being cleaned or run empty operates without counting.

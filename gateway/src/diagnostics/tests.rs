@@ -119,6 +119,19 @@ fn a_counter_that_moves_after_all_clears_its_warning_for_good() {
 }
 
 #[test]
+fn a_counter_that_keeps_outrunning_the_design_speed_questions_it() {
+    let found = "design_speed_low: check `design_speed`, its unit, and `items_per_count`";
+    let with = |bottles: fn(u32) -> u32| watch_for("design_speed = 600", |t| vec![(BOTTLES, bottles(t as u32))]);
+    assert_eq!(with(|t| 30 * t), [found]);
+    assert_eq!(with(|t| 600 * (t / 20)), [found]);
+    assert_eq!(with(|t| 11 * t), [""; 0]);
+    assert_eq!(with(|t| 200 * (t / 20)), [""; 0]);
+    assert_eq!(with(|t| 10 * t + if t > 50 { 500 } else { 0 }), [""; 0]);
+    let corrected = |t| vec![(403, real(if t < 100.0 { 600.0 } else { 1800.0 })), (BOTTLES, 30 * t as u32)];
+    assert_eq!(watch_for("", corrected), [found, "design_speed_low withdrawn"]);
+}
+
+#[test]
 fn counted_states_and_unknown_modes_are_found_until_they_are_listed() {
     let values = |_| vec![(STATE, 6), (100, 3)];
     let found = watch_for("", values);
