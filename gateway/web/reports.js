@@ -63,7 +63,7 @@ export function reportView(path) {
       {},
       download("report", "report", query),
       (subject[0] === "machines" ? ["faults"] : ["faults", "causes"]).map((table) =>
-        download(table, "report", { ...period, table }),
+        download(table, "report", { ...query, table }),
       ),
       lists.map((name) => download(name, name, period)),
     );
@@ -113,7 +113,7 @@ function choosers(gateway, machines, subject) {
     field("Period", select("Period", PERIODS, choice.period, set("period"))),
     time("from"),
     time("to"),
-    subject.length > 0 && field("Split by", select("Split by", [["", "Nothing"], ...splits], choice.by, set("by"))),
+    field("Split by", select("Split by", [["", "Nothing"], ...splits], choice.by, set("by"))),
   ];
 }
 

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context as _, bail};
-use packgate_engine::{Endpoint, Memory, Spec, Unrecorded};
+use packgate_engine::{Endpoint, Memory, Rename, Spec, Unrecorded};
 
 use super::machines::Tasks;
 use super::{config, drivers, local};
@@ -63,7 +63,7 @@ impl Gateway {
         let tasks = Tasks::new(pulses, config.certificate_dir())?;
         let mut gateway =
             Self { context, first: config.clone(), scope, simulator, tasks, addresses: Vec::new(), _lock: lock };
-        let machines = config.machines.iter().map(|spec| gateway.machine(spec, None)).collect();
+        let machines = config.machines.iter().map(|spec| gateway.machine(spec, &HashMap::new())).collect();
         plant.replace(config.clone(), machines);
         if scope == Scope::Everything {
             for output in gateway.context.outputs.iter() {
@@ -85,9 +85,16 @@ impl Gateway {
         &self.context.plant
     }
 
-    /// `memory` is that of the machine which it replaces.
-    fn machine(&self, spec: &Arc<Spec>, memory: Option<Memory>) -> Arc<Machine> {
-        let memory = memory.or_else(|| self.context.history.as_ref()?.memory(&spec.name)).unwrap_or_default();
+    /// `retired` has the memories of the machines that a reload has just taken out, by their names.
+    fn machine(&self, spec: &Arc<Spec>, retired: &HashMap<&str, Memory>) -> Arc<Machine> {
+        let kept = |name: &str| retired.get(name).cloned().or_else(|| self.context.history.as_ref()?.memory(name));
+        let memory = match spec.extensions.get::<Rename>() {
+            Some(rename) => {
+                let sources = rename.sources(|name| kept(name)?.swapped_with);
+                rename.inherit(sources.into_iter().filter_map(kept).collect())
+            }
+            None => kept(&spec.name).unwrap_or_default(),
+        };
         self.tasks.pulses.import(spec, &memory.pulses);
         self.plant().new_machine(spec.clone(), memory)
     }
@@ -160,15 +167,18 @@ impl Gateway {
         for key in fixed.filter(|key| config.written.get(*key) != self.first.written.get(*key)) {
             tracing::warn!("the change to `{key}` needs a restart");
         }
+        if let Some(history) = &self.context.history {
+            history.catch_up(self.plant());
+        }
         let running = self.plant().machines();
         let unchanged = |spec: &Arc<Spec>| running.get(&spec.name).filter(|old| config::is_unchanged(&old.spec, spec));
         let kept: HashMap<_, _> =
             config.machines.iter().filter_map(unchanged).map(|old| (&old.spec.name, old)).collect();
         let retired = running.all().iter().filter(|old| !kept.contains_key(&old.spec.name));
-        let mut memories: HashMap<_, _> = retired.map(|old| (&old.spec.name, old.retire())).collect();
+        let memories: HashMap<_, _> = retired.map(|old| (old.spec.name.as_str(), old.retire())).collect();
         let machine = |spec: &Arc<Spec>| match kept.get(&spec.name) {
             Some(old) => Arc::clone(old),
-            None => self.machine(spec, memories.remove(&spec.name)),
+            None => self.machine(spec, &memories),
         };
         let machines: Vec<_> = config.machines.iter().map(machine).collect();
         config.machines = machines.iter().map(|machine| machine.spec.clone()).collect();

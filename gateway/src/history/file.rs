@@ -15,7 +15,7 @@ pub(super) const NAME: &str = "history.sqlite";
 /// "PkGt", which tells our files from other SQLite files.
 const APPLICATION_ID: i32 = 0x506b_4774;
 /// The one at index N leads from version N to the next.
-const MIGRATIONS: [&str; 1] = [include_str!("migrations/1.sql")];
+const MIGRATIONS: [&str; 2] = [include_str!("migrations/1.sql"), include_str!("migrations/2.sql")];
 
 pub(super) fn micros(time: SystemTime) -> Micros {
     let since = time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
@@ -69,13 +69,18 @@ pub(super) fn open_to_read(path: &Path) -> anyhow::Result<Connection> {
         let connection =
             Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_NO_MUTEX)?;
         connection.execute_batch("BEGIN")?;
-        ensure!(
-            version(&connection)? == MIGRATIONS.len(),
-            "it has an older format; run the gateway once to upgrade it"
-        );
+        let version = version(&connection)?;
+        ensure!(version > 0, "it is empty; the gateway fills it when it first runs");
+        // Later formats only add tables, so an older file reads as if it had them and they were empty.
+        MIGRATIONS[version..].iter().try_for_each(|migration| connection.execute_batch(&as_temporary(migration)))?;
         Ok(connection)
     };
     open().with_context(|| format!("cannot read the history {}", path.display()))
+}
+
+/// The same statements, making tables that only this connection has.
+pub(super) fn as_temporary(sql: &str) -> String {
+    sql.replace("CREATE TABLE", "CREATE TEMP TABLE")
 }
 
 /// Opens the file in a way that needs no room on the disk. `None` if nothing was ever stored in it.

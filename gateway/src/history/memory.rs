@@ -70,6 +70,7 @@ pub(super) fn load(connection: &Connection, machine: i64) -> anyhow::Result<Opti
     let stored = select(connection, sql, [machine], |row| Ok((row.get::<_, Micros>(0)?, row.get::<_, String>(1)?)))?;
     let Some((stored_at, json)) = stored.first() else { return Ok(None) };
     let mut memory: Memory = serde_json::from_str(json).context("its row in `memories` is damaged")?;
+    memory.time = memory.time.or(Some(system_time(*stored_at)));
 
     let sql = "SELECT time, rises, processed, defective, good FROM progress WHERE machine = ?";
     let read = |row: &rusqlite::Row| Ok((row.get(0)?, row.get::<_, String>(1)?, file::counts(row, 2)?));
@@ -91,6 +92,7 @@ pub(super) fn load(connection: &Connection, machine: i64) -> anyhow::Result<Opti
         let elapsed = duration(interval.period.within(Period::new(*stored_at, Micros::MAX)).length());
         if !elapsed.is_zero() {
             memory.times.book(interval.activity, elapsed);
+            memory.time = Some(system_time(interval.period.end));
         }
     }
     Ok(Some(memory))

@@ -4,9 +4,11 @@
 //! (`writer`), so the disk never holds up a machine. Each query opens the file for itself (`query`).
 
 mod file;
+mod layouts;
 mod memory;
 mod query;
 mod record;
+mod renames;
 mod settings;
 mod store;
 mod summaries;
@@ -79,6 +81,11 @@ impl History {
         self.0.recorder.lock().memory(machine)
     }
 
+    /// Called before a reload, so that the history misses no configuration, however soon the next one follows.
+    pub(crate) fn catch_up(&self, plant: &Plant) {
+        self.0.recorder.lock().meet(&plant.machines());
+    }
+
     /// Starts recording. Called before the first machine is read.
     pub(crate) fn record(&self, plant: Arc<Plant>) {
         if let Some(writer) = self.0.writer.lock().take() {
@@ -135,5 +142,7 @@ impl History {
 pub(crate) fn read<T>(config: &Config, query: impl FnOnce(&Reader) -> anyhow::Result<T>) -> anyhow::Result<T> {
     let missing = || format!("{}: there is no `data_dir`, so no history is kept", config.path.display());
     let path = config.data_dir.as_ref().with_context(missing)?.join(file::NAME);
-    query(&Reader::new(&file::open_to_read(&path)?)?)
+    let db = file::open_to_read(&path)?;
+    renames::preview(&db, &config.renames)?;
+    query(&Reader::new(&db)?)
 }

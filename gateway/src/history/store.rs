@@ -13,6 +13,8 @@ use rusqlite::{Connection, params};
 
 use super::file::{execute, micros, select};
 use super::memory::Progress;
+use super::{layouts, renames};
+use crate::runtime::Config;
 
 /// A state interval that has begun.
 #[derive(Debug, Clone, Copy)]
@@ -39,6 +41,8 @@ pub(super) enum Row {
     Command(Box<Record>),
     Memory(Micros, Box<Memory>),
     Progress(Micros, Progress),
+    /// The rows after it go by the names of this configuration. It is about all machines, whichever it is listed with.
+    Config(Arc<Config>),
 }
 
 /// Rows that are committed together, and that bring the history up to `time`.
@@ -51,7 +55,7 @@ impl Batch {
     /// About how much memory it takes.
     pub(super) fn bytes(&self) -> usize {
         let held = |row: &Row| match row {
-            Row::State(..) | Row::Counts(_) | Row::EndAlarms(..) => 0,
+            Row::State(..) | Row::Counts(_) | Row::EndAlarms(..) | Row::Config(_) => 0,
             Row::Sample { value, .. } => value.as_ref().ok().and_then(Value::as_text).map_or(0, str::len),
             Row::Alarm(..) | Row::Order(_) | Row::Command(_) => 1000,
             Row::Memory(_, memory) => 15_000 + 200 * memory.counters.len(),
@@ -69,7 +73,7 @@ pub(super) struct Ids {
 }
 
 impl Ids {
-    fn machine(&mut self, connection: &Connection, name: &str, time: Micros) -> rusqlite::Result<i64> {
+    pub(super) fn machine(&mut self, connection: &Connection, name: &str, time: Micros) -> rusqlite::Result<i64> {
         cached(&mut self.machines, name, || {
             // No row of a batch is as much older than the batch as this.
             let first_seen = time - MINUTE;
@@ -101,8 +105,14 @@ fn cached(
 /// No statement here can break a constraint, so no row can hold up those behind it.
 pub(super) fn write(db: &Connection, ids: &mut Ids, batch: &Batch) -> anyhow::Result<()> {
     for (spec, row) in &batch.rows {
+        if let Row::Config(config) = row {
+            renames::apply(db, ids, &config.renames, batch.time)?;
+            layouts::record(db, ids, &config.lines, batch.time)?;
+            continue;
+        }
         let machine = ids.machine(db, &spec.name, batch.time)?;
         match row {
+            Row::Config(_) => 0,
             Row::State(begun, end) => state(db, machine, begun, *end)?,
             Row::Counts(span) => counts(db, "INSERT INTO new_counts VALUES (?, ?, ?, ?, ?, ?, ?, ?)", machine, span)?,
             Row::Sample { tag, time, value } => {
@@ -117,11 +127,7 @@ pub(super) fn write(db: &Connection, ids: &mut Ids, batch: &Batch) -> anyhow::Re
             )?,
             Row::Order(entry) => order(db, machine, entry)?,
             Row::Command(record) => command(db, machine, record)?,
-            Row::Memory(time, memory) => {
-                execute(db, "DELETE FROM progress WHERE machine = ?", [machine])?;
-                let json = serde_json::to_string(memory)?;
-                execute(db, "REPLACE INTO memories VALUES (?, ?, ?)", params![machine, time, json])?
-            }
+            Row::Memory(time, whole) => memory(db, machine, *time, whole)?,
             Row::Progress(time, Progress { production, rises }) => execute(
                 db,
                 "REPLACE INTO progress VALUES (?, ?, ?, ?, ?, ?)",
@@ -138,6 +144,12 @@ pub(super) fn write(db: &Connection, ids: &mut Ids, batch: &Batch) -> anyhow::Re
     }
     execute(db, "UPDATE marks SET recorded = ?", [batch.time])?;
     Ok(())
+}
+
+pub(super) fn memory(db: &Connection, machine: i64, time: Micros, memory: &Memory) -> anyhow::Result<usize> {
+    execute(db, "DELETE FROM progress WHERE machine = ?", [machine])?;
+    let json = serde_json::to_string(memory)?;
+    Ok(execute(db, "REPLACE INTO memories VALUES (?, ?, ?)", params![machine, time, json])?)
 }
 
 fn state(db: &Connection, machine: i64, begun: &Begun, end: Option<Micros>) -> rusqlite::Result<usize> {
@@ -207,7 +219,7 @@ fn alarm(
     )
 }
 
-fn order(db: &Connection, machine: i64, order: &Order) -> rusqlite::Result<usize> {
+pub(super) fn order(db: &Connection, machine: i64, order: &Order) -> rusqlite::Result<usize> {
     let values = params![
         machine,
         micros(order.created),

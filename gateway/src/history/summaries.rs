@@ -12,11 +12,12 @@ use serde::de::DeserializeOwned;
 use sha2::{Digest, Sha256};
 
 use super::Reader;
-use super::file::{execute, floor, length, select};
+use super::file::{execute, floor, select};
+use super::layouts::{self, Layout};
 use crate::runtime::Line;
 
 /// Raise this when the logic of reports, or the form of their sums, changes.
-const LOGIC: u32 = 1;
+const LOGIC: u32 = 2;
 /// The hours in a stored sum. Each divides the one before it.
 const LEVELS: [i64; 3] = [16 * 24, 24, 1];
 /// The most history that is in memory at once.
@@ -29,8 +30,8 @@ pub(super) trait Subject {
     fn name(&self) -> String;
     /// The settings that its sums depend on.
     fn settings(&self) -> impl Serialize;
-    /// The machine before whose first data there is nothing to sum.
-    fn machine(&self) -> &str;
+    /// The time outside which there is nothing to sum.
+    fn extent(&self, reader: &Reader) -> rusqlite::Result<Period>;
     fn work_out(&self, reader: &Reader, period: Period) -> anyhow::Result<Self::Sum>;
 }
 
@@ -50,8 +51,8 @@ impl Subject for MachineSums<'_> {
         self.losses
     }
 
-    fn machine(&self) -> &str {
-        self.name
+    fn extent(&self, reader: &Reader) -> rusqlite::Result<Period> {
+        reader.extent(self.name)
     }
 
     fn work_out(&self, reader: &Reader, period: Period) -> anyhow::Result<Tally> {
@@ -59,18 +60,46 @@ impl Subject for MachineSums<'_> {
     }
 }
 
-/// The causes of a line's stops.
+/// The causes of a line's stops, each traced through the line as it was at the time.
 pub(super) struct LineSums<'a> {
-    line: &'a Line,
-    lead: usize,
+    name: &'a str,
+    layouts: Vec<Layout>,
+    /// The id and name of every machine that was ever on it. An [`Origin`] has a place in this list.
+    machines: Vec<(i64, String)>,
     losses: &'a LossTable,
 }
 
 impl<'a> LineSums<'a> {
-    /// `None` for a line without a lead machine.
-    pub(super) fn new(line: &'a Line, losses: &'a LossTable) -> Option<Self> {
-        let lead = line.machines.iter().position(|name| Some(name) == line.lead.as_ref())?;
-        Some(Self { line, lead, losses })
+    /// `None` for a line that has never had a lead machine.
+    pub(super) fn new(reader: &Reader, line: &'a Line, losses: &'a LossTable) -> rusqlite::Result<Option<Self>> {
+        let mut layouts = layouts::over_time(reader.db, line)?;
+        layouts.retain(|layout| layout.lead.is_some());
+        let mut machines = Vec::new();
+        for name in layouts.iter().flat_map(|layout| &layout.machines) {
+            if !machines.iter().any(|(_, known)| known == name) {
+                machines.push((reader.id(name)?, name.clone()));
+            }
+        }
+        Ok((!layouts.is_empty()).then_some(Self { name: &line.name, layouts, machines, losses }))
+    }
+
+    pub(super) fn machine_name(&self, origin: Origin) -> &str {
+        &self.machines[origin.machine].1
+    }
+
+    /// The machines that led the line in any of these periods.
+    pub(super) fn leads(&self, periods: &[Period]) -> Vec<String> {
+        let is_asked = |layout: &&Layout| periods.iter().any(|period| !layout.period.within(*period).is_empty());
+        let mut leads: Vec<_> = self.layouts.iter().filter(is_asked).filter_map(Layout::lead_name).cloned().collect();
+        leads.sort();
+        leads.dedup();
+        leads
+    }
+
+    /// Where each machine of a layout is in `machines`.
+    fn places(&self, layout: &Layout) -> Vec<usize> {
+        let place = |name| self.machines.iter().position(|(_, known)| known == name);
+        layout.machines.iter().filter_map(place).collect()
     }
 }
 
@@ -78,22 +107,36 @@ impl Subject for LineSums<'_> {
     type Sum = Pareto<Option<Origin>>;
 
     fn name(&self) -> String {
-        format!("line {}", self.line.name)
+        format!("line {}", self.name)
     }
 
     fn settings(&self) -> impl Serialize {
-        (&self.line.machines, self.lead, self.line.buffer_delay, self.losses)
+        let ids: Vec<_> = self.machines.iter().map(|(id, _)| *id).collect();
+        let describe = |it: &Layout| (it.period.start, it.period.end, self.places(it), it.lead, it.buffer_delay);
+        (ids, self.layouts.iter().map(describe).collect::<Vec<_>>(), self.losses)
     }
 
-    fn machine(&self) -> &str {
-        &self.line.machines[self.lead]
+    fn extent(&self, reader: &Reader) -> rusqlite::Result<Period> {
+        let mut extent = Period::new(Micros::MAX, 0);
+        for lead in self.layouts.iter().filter_map(Layout::lead_name) {
+            let own = reader.extent(lead)?;
+            extent = Period::new(extent.start.min(own.start), extent.end.max(own.end));
+        }
+        Ok(extent)
     }
 
     fn work_out(&self, reader: &Reader, period: Period) -> anyhow::Result<Self::Sum> {
-        let Line { machines, buffer_delay, .. } = self.line;
-        let intervals = |machine: usize, period| reader.intervals(&machines[machine], period);
-        let flow = Flow { machines: machines.len(), buffer_delay: length(*buffer_delay), intervals };
-        flow.causes(self.lead, period, self.losses)
+        let mut sum = Pareto::default();
+        for layout in &self.layouts {
+            let period = layout.period.within(period);
+            let Some(lead) = layout.lead.filter(|_| !period.is_empty()) else { continue };
+            let intervals = |machine: usize, period| reader.intervals(&layout.machines[machine], period);
+            let flow = Flow { machines: layout.machines.len(), buffer_delay: layout.buffer_delay, intervals };
+            let places = self.places(layout);
+            let causes = flow.causes(lead, period, self.losses)?;
+            sum += causes.map(|origin| origin.map(|it| Origin { machine: places[it.machine], ..it }));
+        }
+        Ok(sum)
     }
 }
 
@@ -115,7 +158,7 @@ impl<'a, S: Subject> Sums<'a, S> {
         let sql = "SELECT id, summed FROM subjects WHERE name = ? AND basis = ?";
         let stored =
             select(reader.db, sql, params![subject.name(), basis], |row| Ok((row.get(0)?, row.get(1)?)))?.pop();
-        Ok(Self { reader, subject, basis, extent: reader.extent(subject.machine())?, stored })
+        Ok(Self { reader, subject, basis, extent: subject.extent(reader)?, stored })
     }
 
     pub(super) fn over(&self, period: Period) -> anyhow::Result<S::Sum> {

@@ -120,7 +120,7 @@ impl Job {
         };
         Ok(match *self {
             Self::SumMachine(ref spec) => summaries::extend(reader, &MachineSums { name: &spec.name, losses })?,
-            Self::SumLine(ref line) => match LineSums::new(line, losses) {
+            Self::SumLine(ref line) => match LineSums::new(reader, line, losses)? {
                 Some(line) => summaries::extend(reader, &line)?,
                 None => false,
             },

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::anyhow;
-use packgate_engine::{Extensions, Spec, no_such};
+use packgate_engine::{Extensions, Rename, Spec, no_such};
 
 use super::auth::User;
 use crate::settings::{self, Fingerprint};
@@ -26,6 +26,8 @@ pub(crate) struct Config {
     pub lines: Vec<Line>,
     /// In the order of the file.
     pub machines: Vec<Arc<Spec>>,
+    /// Of the machines that have former names. Each is also in its machine's `extensions`.
+    pub renames: Vec<Rename>,
     /// What is doubtful, each with file and line.
     pub warnings: Vec<String>,
     /// The top-level keys that the file has, less the machines.

@@ -19,12 +19,18 @@ use super::{Config, Machine, UnreadAnswers, logging};
 pub(crate) struct Machines {
     list: Vec<Arc<Machine>>,
     by_name: HashMap<String, usize>,
+    config: Option<Arc<Config>>,
 }
 
 impl Machines {
     /// In the order of the file.
     pub(crate) fn all(&self) -> &[Arc<Machine>] {
         &self.list
+    }
+
+    /// The configuration that they come from; `None` until the first machines are put in.
+    pub(crate) fn config(&self) -> Option<&Arc<Config>> {
+        self.config.as_ref()
     }
 
     pub(crate) fn get(&self, name: &str) -> Option<&Arc<Machine>> {
@@ -91,8 +97,8 @@ impl Plant {
     pub(crate) fn replace(&self, config: Arc<Config>, list: Vec<Arc<Machine>>) {
         let by_name =
             list.iter().enumerate().map(|(position, machine)| (machine.spec.name.clone(), position)).collect();
-        *self.shared.config.write() = config;
-        self.machines.send_replace(Arc::new(Machines { list, by_name }));
+        *self.shared.config.write() = config.clone();
+        self.machines.send_replace(Arc::new(Machines { list, by_name, config: Some(config) }));
     }
 
     /// The events of all machines from now on. What does not fit in `capacity` is counted under `queue`.

@@ -45,6 +45,15 @@ fn add<K: Ord + Copy>(timers: &mut Vec<(K, Timer)>, key: K, entered: bool, elaps
     timer.cumulative += elapsed;
 }
 
+fn add_cumulative<K: Ord + Copy>(timers: &mut Vec<(K, Timer)>, earlier: &[(K, Timer)]) {
+    for &(key, timer) in earlier {
+        match timers.binary_search_by_key(&key, |(key, _)| *key) {
+            Ok(index) => timers[index].1.cumulative += timer.cumulative,
+            Err(index) => timers.insert(index, (key, timer)),
+        }
+    }
+}
+
 impl TimeManager {
     /// Books `elapsed` as spent in this mode and state.
     pub fn advance(&mut self, mode: Option<UnitMode>, state: State, elapsed: Duration) {
@@ -52,6 +61,13 @@ impl TimeManager {
         add(&mut self.modes, mode, last.map(|(mode, _)| mode) != Some(mode), elapsed);
         add(&mut self.states, (mode, state), last != Some((mode, state)), elapsed);
         self.since_reset += elapsed;
+    }
+
+    /// Adds the cumulative times that another manager booked before this one began.
+    pub fn add_earlier(&mut self, earlier: &Self) {
+        add_cumulative(&mut self.modes, &earlier.modes);
+        add_cumulative(&mut self.states, &earlier.states);
+        self.since_reset += earlier.since_reset;
     }
 
     /// Sets times to zero.

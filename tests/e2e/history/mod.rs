@@ -1,5 +1,6 @@
 //! The history, orders and reports of a running gateway.
 
+mod changes;
 mod disk;
 mod orders;
 mod recording;

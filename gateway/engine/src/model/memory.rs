@@ -2,12 +2,13 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use packgate_mappings::{Counter, Counts};
 use packgate_protocols::packml::AlarmManager;
 use serde::{Deserialize, Serialize};
 
-use super::{Orders, Snapshot, Spec, Times};
+use super::{Orders, Rename, Snapshot, Spec, Times};
 use crate::Handover;
 
 /// The history stores this as JSON, so every later version must read what this one writes: add fields
@@ -19,9 +20,13 @@ pub struct Memory {
     /// By the tag's name.
     pub counters: BTreeMap<String, Counter>,
     pub times: Times,
+    /// Up to when all this is booked; `None` in data of format 1.
+    pub time: Option<SystemTime>,
     pub alarms: AlarmManager,
     pub warnings: AlarmManager,
     pub orders: Orders,
+    /// The machine with which it has exchanged names, for as long as the configuration says so.
+    pub swapped_with: Option<String>,
     /// Only read: the names of the tags on which a pulse stood, in data from before pulses were kept by address.
     pub pulses: Vec<String>,
     /// Only over a reload.
@@ -39,6 +44,8 @@ impl Memory {
             alarms: AlarmManager::clone(&snapshot.alarms),
             warnings: AlarmManager::clone(&snapshot.warnings),
             orders: Orders::clone(&snapshot.orders),
+            time: Some(snapshot.time),
+            swapped_with: spec.extensions.get::<Rename>().and_then(|rename| rename.swapped_with.clone()),
             ..Self::default()
         }
     }

@@ -112,6 +112,11 @@ impl Order {
         }
     }
 
+    /// The same order, ended at this time.
+    pub fn finished(self, end: Option<SystemTime>) -> Self {
+        Self { status: OrderStatus::Finished, end: end.max(self.start), ..self }
+    }
+
     /// Good items: as counted, or else processed less defective.
     pub fn good(&self) -> Option<f64> {
         self.counts.good.or_else(|| Some((self.counts.processed? - self.counts.defective?).max(0.0)))
@@ -138,6 +143,23 @@ impl Orders {
     /// The request that still waits for the machine.
     pub fn waiting(&self) -> Option<&Order> {
         self.requested.as_ref().filter(|order| order.status == OrderStatus::Requested)
+    }
+
+    /// Takes in the orders that the machine had until `end` under another name, whose `totals` are added to its own.
+    pub(crate) fn add_earlier(&mut self, mut earlier: Self, totals: Counts, end: Option<SystemTime>) {
+        if let Some(active) = &mut self.active {
+            match earlier.active.take_if(|order| order.id == active.id && self.previous.is_none()) {
+                Some(mut begun) => {
+                    begun.counts.add(active.counts, 1.0);
+                    begun.baseline.add(active.baseline, 1.0);
+                    *active = begun;
+                }
+                None => active.baseline.add(totals, 1.0),
+            }
+        }
+        let left = earlier.active.map(|order| order.finished(end));
+        self.previous = self.previous.take().or(left).or(earlier.previous);
+        self.requested = self.requested.take().or(earlier.requested);
     }
 
     /// Ends the waiting request without success, and returns it.

@@ -53,6 +53,7 @@ pub(super) struct RecipeSection {
 #[serde(deny_unknown_fields, default)]
 pub(super) struct MachineSection {
     pub name: String,
+    pub formerly: Vec<String>,
     pub line: Option<String>,
     pub protocol: Option<String>,
     pub address: Option<String>,

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use packgate_engine::{Endpoint, Extensions, Limits, Spec, Target, Timing};
+use packgate_engine::{Endpoint, Extensions, Limits, Rename, Spec, Target, Timing};
 use packgate_mappings::catalogue;
 use packgate_protocols::description::{self, Description, Layout};
 use packgate_protocols::packml::PackTag;
@@ -63,6 +63,7 @@ fn source_kind(protocol: Option<&str>) -> Result<&'static SourceKind, Problem> {
 /// Whether a reload leaves a machine untouched.
 pub(crate) fn is_unchanged(old: &Spec, new: &Spec) -> bool {
     old.extensions.get::<Fingerprint>() == new.extensions.get::<Fingerprint>()
+        && old.extensions.get::<Rename>() == new.extensions.get::<Rename>()
         && old.language == new.language
         && old.control == new.control
         && old.description == new.description

@@ -6,13 +6,14 @@ mod lines;
 mod machine;
 mod mapping;
 mod orders;
+mod renames;
 
 use std::collections::HashSet;
 use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::anyhow;
-use packgate_engine::{Extensions, Spec};
+use packgate_engine::{Extensions, Rename, Spec};
 use packgate_protocols::text;
 
 use self::machine::Unresolved;
@@ -62,7 +63,9 @@ fn resolve(text: &str, path: &Path, warnings: &mut Vec<Problem>) -> Result<Confi
     auth::check(&file.user)?;
 
     let folder = path.parent().unwrap_or(Path::new(""));
-    let lines = lines::resolve(&file.line, &machines.iter().map(|machine| &machine.section).collect::<Vec<_>>())?;
+    let machine_sections: Vec<_> = machines.iter().map(|machine| &machine.section).collect();
+    let lines = lines::resolve(&file.line, &machine_sections)?;
+    let renames = renames::resolve(&machine_sections)?;
     let shared = machine::Shared::new(folder, file.language.as_deref().unwrap_or("en"), &file.recipe);
     let config = Config {
         path: path.to_owned(),
@@ -70,7 +73,8 @@ fn resolve(text: &str, path: &Path, warnings: &mut Vec<Problem>) -> Result<Confi
         read_only: file.read_only,
         demo: false,
         sections,
-        machines: resolve_machines(machines, shared, warnings)?,
+        machines: resolve_machines(machines, &renames, shared, warnings)?,
+        renames,
         users: file.user,
         lines,
         warnings: Vec::new(),
@@ -98,6 +102,7 @@ fn share_out<'a>(machines: Vec<Section<'a>>, outputs: &[Box<AnyOutput>]) -> Resu
 
 fn resolve_machines(
     machines: Vec<Unresolved>,
+    renames: &[Rename],
     mut shared: machine::Shared,
     warnings: &mut Vec<Problem>,
 ) -> Result<Vec<Arc<Spec>>, Problem> {
@@ -110,6 +115,9 @@ fn resolve_machines(
         let mut own_warnings = Vec::new();
         let spec = machine::resolve(machine, &mut shared, &mut own_warnings);
         let mut spec = spec.map_err(|problem| problem.of_machine(position, &name))?;
+        if let Some(rename) = renames.iter().find(|rename| rename.name == name) {
+            spec.extensions.insert(rename.clone());
+        }
         orders::add_recipes(&mut spec, shared.recipes)?;
         warnings.extend(own_warnings.into_iter().map(|problem| problem.of_machine(position, &name)));
         if takes_one_connection && !addresses.insert(spec.endpoint.to_string()) {

@@ -1,8 +1,10 @@
 //! Reads the history: one consistent view of the file for each query.
 
+mod causes;
 pub(crate) mod csv;
 mod document;
 mod lists;
+mod notes;
 mod pages;
 mod report;
 mod when;
@@ -71,7 +73,7 @@ impl<'a> Reader<'a> {
     }
 
     /// A machine's id; for one that was never recorded, an id that no row has.
-    fn id(&self, machine: &str) -> rusqlite::Result<i64> {
+    pub(super) fn id(&self, machine: &str) -> rusqlite::Result<i64> {
         Ok(select(self.db, "SELECT id FROM machines WHERE name = ?", [machine], |row| row.get(0))?.pop().unwrap_or(-1))
     }
 

@@ -4,13 +4,14 @@ use std::collections::HashMap;
 
 use packgate_engine::{Spec, no_such};
 use packgate_mappings::Counts;
-use packgate_mappings::report::{Division, Figures, Micros, Origin, Pareto, Period, SECOND, Tally};
+use packgate_mappings::report::{Division, Figures, Micros, Period, SECOND, Tally};
 use serde::Deserialize;
 
-use super::document::{Body, Cause, Heading, LineReport, MachineReport, Part, Report, Results};
+use super::causes::fault_text;
+use super::document::{Body, Heading, LineReport, MachineReport, Part, Report, Results};
 use super::{Reader, Stamp, When, refuse};
 use crate::history::HistoryConfig;
-use crate::history::summaries::{LineSums, MachineSums, Sums};
+use crate::history::summaries::{MachineSums, Sums};
 use crate::runtime::{Config, Line};
 
 /// The most shifts, days or orders of one machine, and of all machines together.
@@ -73,10 +74,23 @@ fn common(slices: &[Slice], others: &[Slice]) -> Vec<Slice> {
     slices.iter().flat_map(|slice| others.iter().filter_map(|other| slice.within(other))).collect()
 }
 
+/// The same time, in which slices that follow each other at once are one.
+fn unbroken(slices: &[Slice]) -> Vec<Slice> {
+    let runs = slices.chunk_by(|slice, next| slice.period.end == next.period.start);
+    let period = |run: &[Slice]| Period::new(run[0].period.start, run[run.len() - 1].period.end);
+    runs.map(|run| Slice::new((String::new(), period(run)))).collect()
+}
+
+fn length(slices: &[Slice]) -> Micros {
+    slices.iter().map(|slice| slice.period.length()).sum()
+}
+
 /// The time that a report covers, and that of each of its parts.
 struct Plan {
     whole: Vec<Slice>,
     parts: Vec<Vec<Slice>>,
+    /// The time that `whole` leaves out because the report goes by shift.
+    outside_shifts: Micros,
 }
 
 struct Maker<'a> {
@@ -194,7 +208,11 @@ impl Maker<'_> {
                 MAX_PARTS.1
             ));
         }
-        Ok(Some(Plan { whole, parts }))
+        let asked = length(&whole);
+        if *by == Some(By::Shift) {
+            whole = common(&whole, &unbroken(&divisions));
+        }
+        Ok(Some(Plan { outside_shifts: asked - length(&whole), whole, parts }))
     }
 
     fn machine(&self, spec: &Spec, plan: &Plan) -> anyhow::Result<MachineReport> {
@@ -205,12 +223,11 @@ impl Maker<'_> {
             for slice in slices {
                 let mut tally = sums.over(slice.period)?;
                 if let Some((_, counts)) = slice.exact.as_ref().filter(|(machine, _)| *machine == spec.name) {
-                    tally.counts = *counts;
+                    tally.correct_counts(*counts);
                 }
                 total += tally;
             }
-            let length: Micros = slices.iter().map(|slice| slice.period.length()).sum();
-            anyhow::Ok(Figures::new(&total, length, |code| fault_text(spec, code)))
+            anyhow::Ok(Figures::new(&total, length(slices), |code| fault_text(spec, code)))
         };
         let part = |slices: &Vec<Slice>| {
             let first = &slices[0];
@@ -219,8 +236,10 @@ impl Maker<'_> {
             let to = Stamp(last.period.end);
             anyhow::Ok(Part { label: first.label.clone(), from, to, figures: figures(slices)? })
         };
-        let results =
+        let mut results =
             Results { figures: figures(&plan.whole)?, parts: plan.parts.iter().map(part).collect::<Result<_, _>>()? };
+        results.note_time_outside_shifts(plan.outside_shifts);
+        results.note_fast_parts();
         Ok(MachineReport {
             machine: spec.name.clone(),
             line: spec.line.clone(),
@@ -239,26 +258,19 @@ impl Maker<'_> {
         let Some(plan) = self.plan(&lead_first)? else { return Ok(None) };
         let specs: Vec<_> = line.machines.iter().map(|name| self.specs[name.as_str()]).collect();
         let machines = specs.iter().map(|spec| self.machine(spec, &plan)).collect::<Result<Vec<_>, _>>()?;
-        let mut causes = Pareto::default();
-        if let Some(subject) = LineSums::new(line, &self.config.report().losses) {
-            let sums = Sums::new(self.reader, &subject)?;
-            for slice in &plan.whole {
-                causes += sums.over(slice.period)?;
-            }
-        }
-        let describe = |origin: &Option<Origin>| match *origin {
-            None => Cause { machine: None, code: None, text: "unknown".to_owned() },
-            Some(Origin { machine, fault, state }) => {
-                let text = fault.map(|code| fault_text(specs[machine], code)).or(state.map(|state| state.to_string()));
-                Cause { machine: Some(specs[machine].name.clone()), code: fault, text: text.unwrap_or_default() }
-            }
-        };
+        let periods: Vec<_> = plan.whole.iter().map(|slice| slice.period).collect();
+        let causes = self.reader.causes(self.config, line, &periods)?;
+        let results = machines.iter().find(|it| Some(&it.machine) == line.lead.as_ref()).map(|lead| {
+            let mut results = lead.results.clone();
+            results.note_line(&lead.machine, &machines, &causes.former_leads);
+            results
+        });
         Ok(Some(LineReport {
             line: line.name.clone(),
             lead: line.lead.clone(),
             heading: self.heading(&plan.whole),
-            results: machines.iter().find(|it| Some(&it.machine) == line.lead.as_ref()).map(|it| it.results.clone()),
-            causes: causes.ranked(describe),
+            results,
+            causes: causes.ranked,
             machines,
         }))
     }
@@ -289,10 +301,4 @@ fn limited(slices: Vec<Slice>) -> anyhow::Result<Vec<Slice>> {
         return refuse(format!("this period has more than the limit of {} shifts, days or orders", MAX_PARTS.0));
     }
     Ok(slices)
-}
-
-fn fault_text(spec: &Spec, code: i32) -> String {
-    // An unsigned code above 2^31 is stored with the same 32 bits.
-    let text = |tag| spec.text(tag, code.into()).or_else(|| spec.text(tag, code.cast_unsigned().into()));
-    spec.mapping.roles.fault.and_then(text).unwrap_or_default().to_owned()
 }

@@ -1,6 +1,7 @@
 //! Turns events and snapshots into batches of rows. Nothing here touches the disk.
 
 mod meter;
+mod reconfigure;
 mod track;
 
 use std::collections::{HashMap, VecDeque};
@@ -19,7 +20,7 @@ use self::track::{Rows, Track};
 use super::Shared;
 use super::file::micros;
 use super::store::Batch;
-use crate::runtime::{Machines, Plant, clock};
+use crate::runtime::{Config, Machines, Plant, clock};
 
 /// How often snapshots are looked at.
 const SAMPLE: Duration = Duration::from_millis(100);
@@ -40,6 +41,8 @@ pub(super) struct Recorder {
     tracks: HashMap<String, Track>,
     /// The machines that are being followed; `None` while recording is paused.
     followed: Option<Arc<Machines>>,
+    /// The configuration whose names the rows go by.
+    config: Option<Arc<Config>>,
     rows: Rows,
     /// The time of the last batch.
     reached: Micros,
@@ -47,7 +50,7 @@ pub(super) struct Recorder {
 
 impl Recorder {
     pub(super) fn new(memories: HashMap<String, Memory>, reached: Micros) -> Self {
-        Self { memories, tracks: HashMap::new(), followed: None, rows: Vec::new(), reached }
+        Self { memories, tracks: HashMap::new(), followed: None, config: None, rows: Vec::new(), reached }
     }
 
     pub(super) fn memory(&self, machine: &str) -> Option<Memory> {
@@ -55,7 +58,8 @@ impl Recorder {
     }
 
     /// Notes the machines, so that their memory is known even if they are removed before anything is recorded.
-    fn meet(&mut self, machines: &Machines) {
+    pub(super) fn meet(&mut self, machines: &Machines) {
+        self.reconfigure(machines, &mut Vec::new());
         for machine in machines.all() {
             match self.tracks.get_mut(&machine.spec.name) {
                 Some(track) => track.replace(machine, &mut self.rows),
@@ -68,13 +72,14 @@ impl Recorder {
     }
 
     /// Takes in events, then the snapshots that follow them. After `missed` events, the snapshots put things right.
-    pub(super) fn sample(&mut self, machines: &Arc<Machines>, events: Vec<Event>, missed: bool) {
+    pub(super) fn sample(&mut self, machines: &Arc<Machines>, mut events: Vec<Event>, missed: bool) {
         if missed {
             self.pause();
         }
         let resumed = self.followed.is_none();
         let reloaded = !self.followed.replace(machines.clone()).is_some_and(|known| Arc::ptr_eq(&known, machines));
         if reloaded {
+            self.reconfigure(machines, &mut events);
             self.meet(machines);
         }
         for event in events {
@@ -153,8 +158,8 @@ impl Task {
         }
         let events: Vec<_> = std::iter::from_fn(|| self.events.try_recv().ok()).take(EVENTS).collect();
         let shared = self.shared.clone();
-        let machines = self.plant.machines();
         let mut recorder = shared.recorder.lock();
+        let machines = self.plant.machines();
 
         let behind = micros(clock::now()) < recorder.reached;
         let paused = behind || self.backlog_bytes > BACKLOG_BYTES && !last;

@@ -69,6 +69,17 @@ impl Track {
         }
     }
 
+    pub(super) fn is_source_of(&self, event: &Event) -> bool {
+        Arc::ptr_eq(&self.machine.spec, &event.machine)
+    }
+
+    /// Adds the last rows of a machine that has been retired, so that all it has counted is booked.
+    pub(super) fn end(&mut self, rows: &mut Rows) {
+        self.sample(rows);
+        self.switch(micros(self.machine.snapshot().time), None, rows);
+        self.interrupt(rows);
+    }
+
     /// Nothing is known from the last sample until the next.
     pub(super) fn interrupt(&mut self, rows: &mut Rows) {
         self.finish_batch(rows);

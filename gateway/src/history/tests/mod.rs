@@ -1,6 +1,7 @@
 //! Tests that need times of their own choosing. Those of the running gateway are in tests/e2e/history/.
 
 mod format;
+mod reports;
 mod tracing;
 
 use std::path::Path;

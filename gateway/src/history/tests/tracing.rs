@@ -7,17 +7,31 @@ use packgate_mappings::report::Origin;
 
 use super::*;
 use crate::history::summaries::{LineSums, Subject};
-use crate::simulator::line::{Kind, Line, Options, STEP, Stop};
+use crate::simulator::line::{Cause, Kind, Line, Options, STEP};
+
+/// A wait of the lead machine, in the parts that have one true cause each.
+type Wait = Vec<(Period, Option<Cause>)>;
 
 /// Eight hours of the line: what polling each machine every `poll` steps puts into the history, and the truth.
-fn simulate(seed: u64, poll: usize) -> (Vec<(usize, Row)>, Vec<Stop>) {
+fn simulate(seed: u64, poll: usize) -> (Vec<(usize, Row)>, Vec<Wait>) {
     let mut line = Line::new(Options { seed, faults: true, autostart: true });
     let mut rows = Vec::new();
     let mut truth = Vec::new();
+    let mut wait = Wait::new();
     let mut open = [(START, 128, None); Kind::ALL.len()];
     for step in 0..Duration::from_hours(8).div_duration_f64(STEP) as usize {
-        truth.extend(line.step().into_iter().filter(|stop| stop.machine == Kind::LEAD));
+        if line.step().iter().any(|stop| stop.machine == Kind::LEAD) {
+            truth.push(std::mem::take(&mut wait));
+        }
         let now = START + file::length(line.now());
+        let lead = line.machine(Kind::LEAD);
+        if lead.waiting().is_some() {
+            let end = now + file::length(STEP);
+            match wait.last_mut().filter(|(_, cause)| *cause == lead.cause()) {
+                Some((period, _)) => period.end = end,
+                None => wait.push((Period::new(now, end), lead.cause())),
+            }
+        }
         for (place, kind) in Kind::ALL.into_iter().enumerate().filter(|(place, _)| (step + 3 * place) % poll == 0) {
             let ws_state = line.machine(kind).ws_state();
             let code = line.machine(kind).fault().cast_signed();
@@ -34,34 +48,39 @@ fn simulate(seed: u64, poll: usize) -> (Vec<(usize, Row)>, Vec<Stop>) {
     (rows, truth)
 }
 
-/// The share of the lead machine's waiting time that is put down to the right machine and fault.
+/// The share of the lead machine's waiting time that is put down to the machine and fault that cause it at that moment.
 fn accuracy(seeds: Range<u64>, poll: usize) -> f64 {
     let config = config(&Kind::ALL.map(Kind::name), "");
-    let line = LineSums::new(&config.lines[0], &config.report().losses).unwrap();
-    let mut stops = 0;
+    let mut waits = 0;
     let mut lost = 0.0;
     let mut right = 0.0;
     let mut unknown = 0.0;
+    let mut of_first_cause = 0.0;
     for seed in seeds.clone() {
         let db = empty();
         let (rows, truth) = simulate(seed, poll);
         write(&db, &config, START + 8 * HOUR, rows);
         let reader = Reader::new(&db).unwrap();
-        for Stop { start, end, cause, .. } in truth {
-            let period = Period::new(START + file::length(start), START + file::length(end));
-            let ranked = line.work_out(&reader, period).unwrap().ranked(|origin| *origin);
-            let true_origin = cause.map(|it| (it.machine as usize, Some(it.code.cast_signed())));
-            let found = ranked.first().and_then(|it| it.cause).map(|Origin { machine, fault, .. }| (machine, fault));
-            let seconds = (end - start).as_secs_f64();
-            stops += 1;
-            lost += seconds;
-            right += if found.is_some() && found == true_origin { seconds } else { 0.0 };
-            unknown += if found.is_none() { seconds } else { 0.0 };
+        let line = LineSums::new(&reader, &config.lines[0], &config.report().losses).unwrap().unwrap();
+        waits += truth.len();
+        for wait in &truth {
+            for &(period, cause) in wait {
+                let true_origin = cause.map(|it| (it.machine as usize, Some(it.code.cast_signed())));
+                for row in line.work_out(&reader, period).unwrap().ranked(|origin| *origin) {
+                    let found = row.cause.map(|Origin { machine, fault, .. }| (machine, fault));
+                    lost += row.seconds;
+                    right += if found.is_some() && found == true_origin { row.seconds } else { 0.0 };
+                    unknown += if found.is_none() { row.seconds } else { 0.0 };
+                    of_first_cause += if cause == wait[0].1 { row.seconds } else { 0.0 };
+                }
+            }
         }
     }
-    let [right, unknown, hours] = [100.0 * right / lost, 100.0 * unknown / lost, lost / 3600.0];
+    let [right, unknown, of_first_cause] = [right, unknown, of_first_cause].map(|seconds| 100.0 * seconds / lost);
     println!(
-        "seeds {seeds:?}, polled every {poll}00 ms: {stops} stops, {hours:.1} h; {right:.1}% right, {unknown:.1}% unknown"
+        "seeds {seeds:?}, polled every {poll}00 ms: {waits} waits, {:.1} h; {right:.2}% right, {unknown:.2}% unknown; \
+         {of_first_cause:.2}% is truly due to the stop that began its wait",
+        lost / 3600.0
     );
     right
 }

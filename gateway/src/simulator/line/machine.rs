@@ -100,7 +100,7 @@ impl Machine {
     }
 
     /// The root cause of its standing still.
-    pub(super) fn cause(&self) -> Option<Cause> {
+    pub(crate) fn cause(&self) -> Option<Cause> {
         self.cause
     }
 
