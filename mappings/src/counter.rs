@@ -112,11 +112,6 @@ impl Counter {
         self.last.map(|_| self.total)
     }
 
-    /// Adds what was counted elsewhere, such as under an earlier name of the machine.
-    pub fn add_to_total(&mut self, counted: f64) {
-        self.total += counted;
-    }
-
     /// By how much it has risen since `earlier`; `None` if anything but a plain rise lies between them.
     pub fn rise_since(&self, earlier: &Self) -> Option<f64> {
         let value = |counter: &Self| counter.last.map_or(Number::from(0), |last| last.value);

@@ -3,14 +3,13 @@
 use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
-use packgate_mappings::Step as CounterStep;
-use packgate_protocols::Number;
+use packgate_mappings::report::LossTable;
 
 use crate::gate::Gate;
 use crate::tracker::Tracker;
 use crate::{
-    Action, AttemptId, Demand, EventKind, Finding, LinkStats, Memory, Now, Permission, PulseRecord, RELEASED, Readings,
-    Reply, Request, Snapshot, Spec, Step, Target, Unrecorded, Verdict,
+    Action, AttemptId, Demand, EventKind, Finding, Ledger, LinkStats, Memory, Now, Permission, PulseRecord, RELEASED,
+    Readings, Reply, Request, Snapshot, Spec, Step, Target, Unrecorded, Verdict,
 };
 
 /// Something that the rest of the gateway has to be told.
@@ -21,12 +20,6 @@ pub enum Effect {
     Outcome(AttemptId, Verdict),
     /// A finding that is new.
     Found(Finding),
-    /// A counter has done something other than count on.
-    CounterStep {
-        tag: usize,
-        value: Number,
-        step: CounterStep,
-    },
 }
 
 pub struct Engine {
@@ -48,6 +41,16 @@ impl Engine {
     /// whoever hears of an outcome or an event must find it there too.
     pub fn take_output(&mut self, now: Now) -> (Option<Arc<Snapshot>>, Vec<Effect>) {
         (self.tracker.publish(now), std::mem::take(&mut self.tracker.effects))
+    }
+
+    /// The user's rows of the loss table, by which time is booked from now on.
+    pub fn set_losses(&mut self, losses: Arc<LossTable>) {
+        self.tracker.set_losses(losses);
+    }
+
+    /// The ledger of an earlier snapshot is safe on the disk, and may be published.
+    pub fn ledger_stored(&mut self, ledger: Arc<Ledger>) {
+        self.tracker.show(ledger);
     }
 
     pub fn stats(&self) -> LinkStats {
@@ -105,7 +108,7 @@ impl Engine {
     }
 
     fn lose_machine(&mut self, reason: &str, now: Now) {
-        self.tracker.lose(reason, now.wall);
+        self.tracker.lose(reason, now.steady);
         self.gate.machine_lost(&mut self.tracker);
     }
 

@@ -7,6 +7,7 @@
 #![expect(missing_docs, reason = "an internal crate: a comment stands where a name does not say enough")]
 
 mod bus;
+mod counter;
 mod engine;
 mod gate;
 mod model;
@@ -17,8 +18,10 @@ mod suggest;
 #[cfg(test)]
 mod testing;
 mod tracker;
+mod wall_clock;
 
 pub use self::bus::{BusArbiter, BusChoice};
+pub use self::counter::{Counter, CounterProgress};
 pub use self::engine::{Effect, Engine};
 pub use self::gate::*;
 pub use self::model::*;
@@ -26,3 +29,4 @@ pub use self::ration::Ration;
 pub use self::schedule::{ReadTurn, Schedule, TurnEnd};
 pub use self::suggest::{nearest, no_such};
 pub use self::tracker::{Pace, RELEASED, Readings};
+pub use self::wall_clock::{ClockDoubt, ClockFault, ClockSetting, Labelling, Piece, RunStart, WallClock};

@@ -41,7 +41,7 @@ impl Clock {
 
     pub(crate) fn at(self, millis: u64) -> Now {
         let elapsed = Duration::from_millis(millis);
-        Now { instant: self.0 + elapsed, wall: SystemTime::UNIX_EPOCH + Duration::from_hours(24) + elapsed }
+        Now { instant: self.0 + elapsed, steady: SystemTime::UNIX_EPOCH + Duration::from_hours(24) + elapsed }
     }
 
     pub(crate) fn millis(self, instant: Instant) -> u64 {
@@ -125,7 +125,7 @@ impl Rig {
             match effect {
                 Effect::Event(_, kind) => self.events.push(kind),
                 Effect::Outcome(id, verdict) => self.verdicts[id.0 as usize] = Some(verdict),
-                Effect::Found(_) | Effect::CounterStep { .. } => {}
+                Effect::Found(_) => {}
             }
         }
         result

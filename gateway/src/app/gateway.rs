@@ -11,9 +11,9 @@ use packgate_engine::{Endpoint, Memory, Rename, Spec, Unrecorded};
 
 use super::machines::Tasks;
 use super::{config, drivers, local};
-use crate::history::History;
+use crate::history::{History, HistoryConfig};
 use crate::runtime::logging::Plain;
-use crate::runtime::{Address, Config, Machine, Plant, PulseFile};
+use crate::runtime::{Address, Config, Machine, Plant, PulseFile, clock};
 use crate::simulator::Simulator;
 use crate::{diagnostics, outputs};
 
@@ -76,6 +76,7 @@ impl Gateway {
         if let Some(history) = &gateway.context.history {
             history.record(plant.clone());
         }
+        gateway.context.spawn(clock::watch(plant.clone()));
         gateway.context.spawn(diagnostics::watch(plant));
         gateway.start_tasks();
         Ok(gateway)
@@ -95,6 +96,7 @@ impl Gateway {
             }
             None => kept(&spec.name).unwrap_or_default(),
         };
+        let memory = if self.context.history.is_some() { memory.with_history() } else { memory };
         self.tasks.pulses.import(spec, &memory.pulses);
         self.plant().new_machine(spec.clone(), memory)
     }
@@ -110,7 +112,9 @@ impl Gateway {
     fn start_tasks(&mut self) {
         let config = self.plant().config();
         self.tasks.pulses.configure(Some(&config));
+        let losses = Arc::new(config.report().losses.clone());
         for machine in self.plant().machines().all() {
+            machine.set_losses(losses.clone());
             let spec = &machine.spec;
             let Some(address) = self.address(spec).filter(|_| !self.tasks.is_running(&spec.name)) else { continue };
             let may_write = self.scope == Scope::Everything && !config.is_read_only(spec);

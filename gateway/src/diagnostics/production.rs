@@ -36,11 +36,11 @@ impl Stepper {
             && status.unit_mode.good().is_none_or(|mode| mode == UnitMode::PRODUCTION)
             && status.program.good().is_none_or(|it| matches!(it, Program::Production | Program::Undefined));
         let tag = look.spec.mapping.roles.production_in(&snapshot.tags).processed.filter(|_| produces);
-        let reading = tag
-            .and_then(|tag| Some((tag, snapshot.tags[tag].to_number().good()?, snapshot.totals.production.processed?)));
+        let totals = &snapshot.ledger.totals;
+        let reading =
+            tag.and_then(|tag| Some((tag, totals.counters.get(&tag)?.followed()?, totals.production.processed?)));
         let before = self.0.take();
-        let (tag, value, total) = reading.ok_or(Interrupted)?;
-        let now = snapshot.tags[tag].time;
+        let (tag, (value, now), total) = reading.ok_or(Interrupted)?;
         self.0 = Some((now, value, total));
         Ok(before.filter(|(then, ..)| *then < now).map(|(then, old_value, old_total)| {
             let time = now.duration_since(then).unwrap_or_default();
@@ -162,7 +162,8 @@ impl Standstill {
         self.still += step.time;
         self.promised += promised.unwrap_or_default();
         if self.others.is_empty() && self.still > Duration::from_secs(1) {
-            self.others = snapshot.totals.counters.iter().filter_map(|(tag, it)| Some((*tag, it.total()?))).collect();
+            self.others =
+                snapshot.ledger.totals.counters.iter().filter_map(|(tag, it)| Some((*tag, it.total()?))).collect();
         }
         if self.still < (5 * self.longest).max(Duration::from_secs(10)) {
             return None;
@@ -198,7 +199,7 @@ impl Standstill {
     /// The counter that seems to count production instead, with its rise: a standard one, or one that keeps pace.
     fn stand_in(&self, look: &Look) -> Option<(usize, f64)> {
         let rises = self.others.iter().filter_map(|(tag, before)| {
-            let rise = look.snapshot.totals.counters.get(tag)?.total()? - before;
+            let rise = look.snapshot.ledger.totals.counters.get(tag)?.total()? - before;
             (rise > 0.0).then_some((*tag, rise))
         });
         let rows = catalogue::production_counters();

@@ -1,10 +1,9 @@
 //! The checks against made-up machines on a made-up clock.
 
 use std::path::Path;
-use std::time::SystemTime;
 
-use packgate_engine::{Memory, Tags, Value};
-use packgate_mappings::Sample;
+use packgate_engine::{Engine, Memory, Now, Readings, Target, Value};
+use packgate_mappings::Bad;
 use packgate_protocols::{DataType, TagNumber};
 
 use super::*;
@@ -23,24 +22,20 @@ fn real(value: f64) -> u32 {
 fn watch_for(settings: &str, values: impl Fn(f64) -> Vec<(u16, u32)>) -> Vec<String> {
     let text = format!("[[machine]]\nname = 'm'\naddress = '127.0.0.1:1'\n{settings}");
     let spec = config::parse(&text, Path::new("")).unwrap().machines.remove(0);
-    let mut snapshot =
-        packgate_engine::Engine::new(spec.clone(), Memory::default(), crate::runtime::clock::read()).snapshot().clone();
-    snapshot.online = true;
+    let start = crate::runtime::clock::read();
+    let mut engine = Engine::new(spec.clone(), Memory::default(), start);
+    let mut readings = Readings::new(&spec.timing, LinkStats::default(), start.instant);
     let mut checks = Checks::default();
     let mut verdicts = Vec::new();
     for elapsed in (0..300).map(Duration::from_secs) {
-        let time = SystemTime::UNIX_EPOCH + elapsed;
-        let mut tags = Tags::from(vec![Sample::ABSENT; snapshot.tags.len()]);
+        spec.reads.iter().for_each(|target| readings.set(*target, Err(Bad::Absent)));
         for (number, bits) in [(STATE, 128)].into_iter().chain(values(elapsed.as_secs_f64())) {
             let tag = spec.index.number(TagNumber(number)).unwrap();
-            tags[tag] = Sample::received(Ok(Value::from_bits(spec.point(tag).data_type, bits.into()).unwrap()), time);
+            readings.set(Target::Point(tag), Ok(Value::from_bits(spec.point(tag).data_type, bits.into()).unwrap()));
         }
-        snapshot.status = spec.mapping.translate_signals(&[Sample::ABSENT; 4], &mut tags, time);
-        for (tag, _) in &spec.counters {
-            Arc::make_mut(&mut snapshot.totals).observe_in(*tag, &tags, &spec.mapping.roles, None);
-        }
-        snapshot.tags = tags;
-        let look = Look { spec: &spec, snapshot: &snapshot, stats: LinkStats::default(), elapsed };
+        engine.update(&mut readings, Now { instant: start.instant + elapsed, steady: start.steady + elapsed });
+        let snapshot = engine.snapshot();
+        let look = Look { spec: &spec, snapshot, stats: LinkStats::default(), elapsed };
         verdicts.extend(checks.run(&look).into_iter().map(|verdict| match verdict {
             Verdict::Found(finding) => format!("{}: {}", finding.kind, finding.fix),
             Verdict::Disproved(kind) => format!("{kind} withdrawn"),

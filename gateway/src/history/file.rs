@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::path::Path;
 use std::sync::LazyLock;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use anyhow::{Context as _, bail, ensure};
 use packgate_mappings::report::{CountSpan, Interval, Micros, Period};
@@ -11,20 +11,13 @@ use packgate_mappings::{Activity, Counts, Program, WsMode, WsState};
 use packgate_protocols::packml::{State, UnitMode};
 use rusqlite::{Connection, ErrorCode, OpenFlags, Row, TransactionBehavior};
 
+pub(super) use crate::runtime::clock::{micros, system_time};
+
 pub(super) const NAME: &str = "history.sqlite";
 /// "PkGt", which tells our files from other SQLite files.
 const APPLICATION_ID: i32 = 0x506b_4774;
 /// The one at index N leads from version N to the next.
 const MIGRATIONS: [&str; 2] = [include_str!("migrations/1.sql"), include_str!("migrations/2.sql")];
-
-pub(super) fn micros(time: SystemTime) -> Micros {
-    let since = time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
-    since.as_micros().try_into().unwrap_or(Micros::MAX)
-}
-
-pub(super) fn system_time(time: Micros) -> SystemTime {
-    SystemTime::UNIX_EPOCH + duration(time)
-}
 
 pub(super) fn duration(length: Micros) -> Duration {
     Duration::from_micros(length.try_into().unwrap_or(0))
@@ -47,9 +40,9 @@ pub(super) fn open_to_write(path: &Path) -> anyhow::Result<Connection> {
     connection.set_prepared_statement_cache_capacity(64);
     // Checked first, so that a file that is refused is left as it was.
     let version = version(&connection)?;
-    // A commit outlives the process at once; it is forced onto the disk only with each checkpoint.
+    // Totals are published once they are committed, so a commit has to outlast a power cut.
     connection.execute_batch(
-        "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; PRAGMA journal_size_limit = 8388608;
+        "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 8388608;
          PRAGMA temp_store = MEMORY",
     )?;
     let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;

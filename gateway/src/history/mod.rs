@@ -15,6 +15,7 @@ mod summaries;
 #[cfg(test)]
 mod tests;
 mod upkeep;
+mod wall_clock;
 mod writer;
 
 use std::path::{Path, PathBuf};
@@ -61,13 +62,15 @@ impl History {
     /// The folder exists and is locked.
     pub(crate) fn open(data_dir: &Path, config: &Config) -> anyhow::Result<Self> {
         let path = data_dir.join(file::NAME);
-        let (writer, memories) = Writer::open(&path, config.history())
+        let (mut writer, mut memories) = Writer::open(&path, config.history())
             .with_context(|| format!("cannot use the history {}", path.display()))?;
         let status = writer.status();
         let recorded = status.borrow().recorded;
+        let start = clock::resume(std::mem::take(&mut writer.wall), recorded);
+        memories.values_mut().for_each(|memory| memory::bridge_downtime(memory, recorded, start));
         Ok(Self(Arc::new(Shared {
             path,
-            recorder: Mutex::new(Recorder::new(memories, recorded)),
+            recorder: Mutex::new(Recorder::new(memories)),
             writer: Mutex::new(Some(writer)),
             status,
             wanted: AtomicBool::new(false),
@@ -103,7 +106,7 @@ impl History {
         }
     }
 
-    /// Runs a query off the async threads. Unless the disk is in trouble, it sees everything before `time`.
+    /// Runs a query off the async threads. Unless the disk is in trouble, it sees everything before the steady `time`.
     pub(crate) async fn read_until<T: Send + 'static>(
         &self,
         time: SystemTime,
@@ -128,13 +131,13 @@ impl History {
 
     pub(crate) async fn state_changes(&self, spec: &Arc<Spec>, page: Page) -> anyhow::Result<Vec<StateChange>> {
         let spec = spec.clone();
-        self.read_until(page.to, move |reader| reader.state_changes(&spec, page)).await
+        self.read_until(clock::now(), move |reader| reader.state_changes(&spec, page)).await
     }
 
     /// One sample for each change of a recorded tag's value or quality.
     pub(crate) async fn values(&self, spec: &Arc<Spec>, tag: usize, page: Page) -> anyhow::Result<Vec<SignalSample>> {
         let spec = spec.clone();
-        self.read_until(page.to, move |reader| reader.samples(&spec, tag, page)).await
+        self.read_until(clock::now(), move |reader| reader.samples(&spec, tag, page)).await
     }
 }
 

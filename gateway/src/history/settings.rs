@@ -64,7 +64,7 @@ struct ReportSection {
 pub(crate) struct ReportSettings {
     zone: Tz,
     shifts: Vec<Shift>,
-    pub(super) losses: LossTable,
+    pub(crate) losses: LossTable,
 }
 
 impl From<ReportSection> for ReportSettings {

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use packgate_engine::{Memory, Order, Record, Severity, Spec, Value};
+use packgate_engine::{Doubt, Memory, Order, Record, Severity, Spec, Value, WallClock};
 use packgate_mappings::report::{CountSpan, MINUTE, Micros};
 use packgate_mappings::{Activity, Bad};
 use packgate_protocols::Number;
@@ -13,7 +13,7 @@ use rusqlite::{Connection, params};
 
 use super::file::{execute, micros, select};
 use super::memory::Progress;
-use super::{layouts, renames};
+use super::{layouts, renames, wall_clock};
 use crate::runtime::Config;
 
 /// A state interval that has begun.
@@ -28,6 +28,7 @@ pub(super) enum Row {
     /// With its end, once it has one.
     State(Begun, Option<Micros>),
     Counts(CountSpan),
+    Doubt(Doubt),
     Sample {
         tag: usize,
         time: Micros,
@@ -40,7 +41,7 @@ pub(super) enum Row {
     Order(Box<Order>),
     Command(Box<Record>),
     Memory(Micros, Box<Memory>),
-    Progress(Micros, Progress),
+    Progress(Micros, Box<Progress>),
     /// The rows after it go by the names of this configuration. It is about all machines, whichever it is listed with.
     Config(Arc<Config>),
 }
@@ -49,17 +50,19 @@ pub(super) enum Row {
 pub(super) struct Batch {
     pub time: Micros,
     pub rows: Vec<(Arc<Spec>, Row)>,
+    /// If it has changed.
+    pub wall: Option<Arc<WallClock>>,
 }
 
 impl Batch {
     /// About how much memory it takes.
     pub(super) fn bytes(&self) -> usize {
         let held = |row: &Row| match row {
-            Row::State(..) | Row::Counts(_) | Row::EndAlarms(..) | Row::Config(_) => 0,
+            Row::State(..) | Row::Counts(_) | Row::Doubt(_) | Row::EndAlarms(..) | Row::Config(_) => 0,
             Row::Sample { value, .. } => value.as_ref().ok().and_then(Value::as_text).map_or(0, str::len),
             Row::Alarm(..) | Row::Order(_) | Row::Command(_) => 1000,
             Row::Memory(_, memory) => 15_000 + 200 * memory.counters.len(),
-            Row::Progress(_, progress) => 8 * progress.rises.len(),
+            Row::Progress(_, progress) => 300 + 60 * progress.counters.len(),
         };
         100 + self.rows.iter().map(|entry| size_of_val(entry) + held(&entry.1)).sum::<usize>()
     }
@@ -115,6 +118,7 @@ pub(super) fn write(db: &Connection, ids: &mut Ids, batch: &Batch) -> anyhow::Re
             Row::Config(_) => 0,
             Row::State(begun, end) => state(db, machine, begun, *end)?,
             Row::Counts(span) => counts(db, "INSERT INTO new_counts VALUES (?, ?, ?, ?, ?, ?, ?, ?)", machine, span)?,
+            Row::Doubt(entry) => doubt(db, machine, &spec.point(entry.tag).name, entry)?,
             Row::Sample { tag, time, value } => {
                 sample(db, ids.series(db, machine, &spec.point(*tag).name)?, *time, value)?
             }
@@ -128,19 +132,15 @@ pub(super) fn write(db: &Connection, ids: &mut Ids, batch: &Batch) -> anyhow::Re
             Row::Order(entry) => order(db, machine, entry)?,
             Row::Command(record) => command(db, machine, record)?,
             Row::Memory(time, whole) => memory(db, machine, *time, whole)?,
-            Row::Progress(time, Progress { production, rises }) => execute(
-                db,
-                "REPLACE INTO progress VALUES (?, ?, ?, ?, ?, ?)",
-                params![
-                    machine,
-                    time,
-                    production.processed,
-                    production.defective,
-                    production.good,
-                    serde_json::to_string(rises)?
-                ],
-            )?,
+            Row::Progress(time, progress) => {
+                let [processed, defective, good] = progress.production.each();
+                let values = params![machine, time, processed, defective, good, serde_json::to_string(progress)?];
+                execute(db, "REPLACE INTO progress VALUES (?, ?, ?, ?, ?, ?)", values)?
+            }
         };
+    }
+    if let Some(wall) = &batch.wall {
+        wall_clock::store(db, wall)?;
     }
     execute(db, "UPDATE marks SET recorded = ?", [batch.time])?;
     Ok(())
@@ -178,6 +178,17 @@ pub(super) fn counts(db: &Connection, sql: &str, machine: i64, span: &CountSpan)
     let CountSpan { period, counts, design_speed, gap } = span;
     let [processed, defective, good] = counts.each();
     execute(db, sql, params![machine, period.start, period.end, processed, defective, good, design_speed, gap])
+}
+
+fn doubt(db: &Connection, machine: i64, tag: &str, doubt: &Doubt) -> rusqlite::Result<usize> {
+    let end = micros(doubt.end);
+    let kind = doubt.kind.name();
+    if doubt.is_cleared {
+        let sql = "DELETE FROM doubts WHERE machine = ? AND end_time = ? AND tag = ? AND kind = ?";
+        return execute(db, sql, params![machine, end, tag, kind]);
+    }
+    let values = params![machine, end, tag, kind, micros(doubt.start), doubt.items];
+    execute(db, "REPLACE INTO doubts VALUES (?, ?, ?, ?, ?, ?)", values)
 }
 
 fn sample(db: &Connection, series: i64, time: Micros, value: &Result<Value, Bad>) -> rusqlite::Result<usize> {

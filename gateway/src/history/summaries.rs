@@ -161,8 +161,13 @@ impl<'a, S: Subject> Sums<'a, S> {
         Ok(Self { reader, subject, basis, extent: subject.extent(reader)?, stored })
     }
 
+    /// `period` is in clock time; all else here is in steady time.
     pub(super) fn over(&self, period: Period) -> anyhow::Result<S::Sum> {
-        self.add_up(period, &LEVELS)
+        let mut sum = S::Sum::default();
+        for steady in self.reader.steady_periods(period) {
+            sum += self.add_up(steady, &LEVELS)?;
+        }
+        Ok(sum)
     }
 
     /// Takes the whole blocks of the first level from the file, and leaves the two ends to the next.

@@ -10,7 +10,7 @@ use rusqlite::{Connection, TransactionBehavior};
 
 use super::file::{execute, floor, length, select};
 use super::summaries::{self, LineSums, MachineSums};
-use super::{Reader, Settings, store};
+use super::{Reader, Settings, store, wall_clock};
 use crate::history::HistoryConfig;
 use crate::runtime::{Config, Line};
 
@@ -21,12 +21,13 @@ const TURN: Duration = Duration::from_millis(50);
 const DETAIL: Micros = 10 * MINUTE;
 
 /// For each table of a machine: its column of time, and what else must hold of a row that is too old (`?2`).
-const PRUNED: [(&str, &str, &str); 5] = [
+const PRUNED: [(&str, &str, &str); 6] = [
     ("states", "start_time", "end_time <= ?2"),
     ("counts", "start_time", "end_time <= ?2"),
     ("alarms", "start_time", "end_time <= ?2"),
     ("orders", "created", "end_time <= ?2"),
     ("commands", "time", "true"),
+    ("doubts", "end_time", "true"),
 ];
 
 enum Job {
@@ -87,8 +88,10 @@ impl Upkeep {
     fn plan(&mut self, db: &Connection, config: &Config) -> rusqlite::Result<()> {
         let ids = |table| select(db, &format!("SELECT id FROM {table}"), [], |row| row.get::<_, i64>(0));
         let recorded: Micros = db.query_row("SELECT recorded FROM marks", [], |row| row.get(0))?;
+        let wall = wall_clock::load(db)?;
         // In steps, so that most rounds have nothing to delete.
-        let limit = |kept: Duration| floor(recorded - length(kept), (length(kept) / 10).min(HOUR)).max(0);
+        let limit =
+            |kept: Duration| floor(wall.reach_back(recorded, length(kept)), (length(kept) / 10).min(HOUR)).max(0);
         let pruned = (limit(self.settings.retention()), limit(self.settings.tag_retention()));
         if let (before, true) = (pruned.0, pruned.0 != self.pruned.0) {
             execute(db, "UPDATE marks SET pruned = max(pruned, ?)", [before])?;

@@ -7,14 +7,14 @@ use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::time::Duration;
 
 use anyhow::Context as _;
-use packgate_engine::Memory;
+use packgate_engine::{Memory, WallClock};
 use packgate_mappings::report::Micros;
 use rusqlite::{Connection, TransactionBehavior};
 use tokio::sync::watch;
 
 use super::store::{self, Batch, Ids};
 use super::upkeep::Upkeep;
-use super::{Settings, file, memory};
+use super::{Settings, file, memory, wall_clock};
 use crate::runtime::Plant;
 
 /// The pause after a failure.
@@ -37,6 +37,8 @@ pub(super) struct Writer {
     ids: Ids,
     upkeep: Upkeep,
     status: watch::Sender<WriterStatus>,
+    /// As the file had it at the start.
+    pub wall: WallClock,
 }
 
 impl Writer {
@@ -51,8 +53,11 @@ impl Writer {
         };
         let mut memories = HashMap::new();
         let mut recorded = 0;
+        let mut wall = WallClock::default();
         if let Some(db) = connection.as_ref().or(fallback.as_ref()) {
             recorded = db.query_row("SELECT recorded FROM marks", [], |row| row.get(0))?;
+            wall = wall_clock::load(db)?;
+            wall.forget_before(db.query_row("SELECT pruned FROM marks", [], |row| row.get(0))?);
             let read = |row: &rusqlite::Row| Ok((row.get(0)?, row.get::<_, String>(1)?));
             for (id, name) in file::select(db, "SELECT id, name FROM machines", [], read)? {
                 let memory = memory::load(db, id).with_context(|| format!("machine {name:?}"))?;
@@ -61,7 +66,7 @@ impl Writer {
         }
         let status = watch::Sender::new(WriterStatus { recorded, fault: None });
         let upkeep = Upkeep::new(settings);
-        Ok((Self { path: path.to_owned(), connection, ids: Ids::default(), upkeep, status }, memories))
+        Ok((Self { path: path.to_owned(), connection, ids: Ids::default(), upkeep, status, wall }, memories))
     }
 
     /// The channel closes when the writer ends.

@@ -1,43 +1,120 @@
-//! Time stamps that never step back: a client drops values whose time does.
+//! The gateway's steady time, and the clock times that label it. See [`WallClock`].
 
+use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant, SystemTime};
 
-use packgate_engine::Now;
+use humantime::format_duration;
+use packgate_engine::{ClockFault, Now, RunStart, WallClock};
+use packgate_mappings::report::{Micros, SECOND};
 use parking_lot::Mutex;
 
-static LAST: Mutex<Option<(SystemTime, Instant)>> = Mutex::new(None);
+use super::Plant;
 
-/// The system time, later by at least a microsecond than any earlier result.
+/// How often the computer's clock is compared with the steady time.
+const CHECK_INTERVAL: Duration = Duration::from_millis(200);
+/// A thread that was held up for longer between reading the two clocks cannot compare them.
+const LONGEST_READING: Duration = Duration::from_millis(50);
+/// The end of the year 9999, the last that can be written.
+const LAST_LABEL: Micros = 253_402_300_799 * SECOND;
+
+struct Clock {
+    /// A moment by the monotonic clock and in steady time.
+    origin: (Instant, Micros),
+    last: Micros,
+    wall: Arc<WallClock>,
+}
+
+impl Clock {
+    fn start(mut wall: WallClock, recorded: Micros) -> (Self, RunStart) {
+        let start = wall.start_run(recorded, system());
+        (Self { origin: (Instant::now(), start.now), last: start.now, wall: Arc::new(wall) }, start)
+    }
+
+    fn steady(&self, instant: Instant) -> Micros {
+        self.origin.1 + instant.saturating_duration_since(self.origin.0).as_micros() as Micros
+    }
+}
+
+static CLOCK: LazyLock<Mutex<Clock>> = LazyLock::new(|| Mutex::new(Clock::start(WallClock::default(), 0).0));
+
+pub(crate) fn micros(time: SystemTime) -> Micros {
+    let since = time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
+    since.as_micros().try_into().unwrap_or(Micros::MAX)
+}
+
+pub(crate) fn system_time(time: Micros) -> SystemTime {
+    SystemTime::UNIX_EPOCH + Duration::from_micros(time.try_into().unwrap_or(0))
+}
+
+/// What the computer's clock shows.
+pub(crate) fn system() -> Micros {
+    micros(SystemTime::now())
+}
+
+/// Goes on from a history that ends at `recorded`. Call it before any machine is made.
+pub(crate) fn resume(wall: WallClock, recorded: Micros) -> RunStart {
+    let (clock, start) = Clock::start(wall, recorded);
+    *CLOCK.lock() = clock;
+    start
+}
+
+/// The steady time, later by at least a microsecond than any earlier result. Show it only through [`label`].
 pub(crate) fn now() -> SystemTime {
-    read().wall
+    read().steady
 }
 
 /// The same, with the monotonic time.
 pub(crate) fn read() -> Now {
-    let mut last = LAST.lock();
+    let mut clock = CLOCK.lock();
     let instant = Instant::now();
-    let time = last.map_or_else(SystemTime::now, |(time, then)| follow(time, instant - then, SystemTime::now()));
-    *last = Some((time, instant));
-    Now { instant, wall: time }
+    clock.last = clock.steady(instant).max(clock.last + 1);
+    Now { instant, steady: system_time(clock.last) }
 }
 
-/// After the system clock is set back, ours runs at half speed until they meet.
-fn follow(last: SystemTime, elapsed: Duration, system: SystemTime) -> SystemTime {
-    system.max(last + (elapsed / 2).max(Duration::from_micros(1)))
+/// The clock time of a moment in steady time.
+pub(crate) fn label(time: SystemTime) -> SystemTime {
+    system_time(CLOCK.lock().wall.label(micros(time)).min(LAST_LABEL))
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
+/// A new one after each step of the computer's clock.
+pub(crate) fn wall() -> Arc<WallClock> {
+    CLOCK.lock().wall.clone()
+}
 
-    #[test]
-    fn a_clock_that_is_set_back_is_caught_up_with_and_never_followed() {
-        let at = |second| SystemTime::UNIX_EPOCH + Duration::from_secs(second);
-        let two = Duration::from_secs(2);
-        let times = [98, 100, 102, 104].into_iter().scan(at(100), |last, system| {
-            *last = follow(*last, two, at(system));
-            Some(*last)
-        });
-        assert_eq!(times.collect::<Vec<_>>(), [101, 102, 103, 104].map(at));
+/// Follows the computer's clock, and keeps the fault `clock` up to date.
+pub(crate) async fn watch(plant: Arc<Plant>) {
+    loop {
+        plant.health.set("clock", check().map(explain));
+        tokio::time::sleep(CHECK_INTERVAL).await;
+    }
+}
+
+fn check() -> Option<ClockFault> {
+    let instant = Instant::now();
+    let shown = system();
+    let is_exact = instant.elapsed() < LONGEST_READING;
+    let now = CLOCK.lock().steady(instant);
+    let mut wall = wall();
+    if is_exact && wall.has_stepped(now, shown) {
+        Arc::make_mut(&mut wall).step(now, shown);
+        CLOCK.lock().wall = wall.clone();
+    }
+    wall.fault(now)
+}
+
+fn explain(fault: ClockFault) -> String {
+    let length = |time: Micros| format_duration(Duration::from_secs(((time.abs() + SECOND / 2) / SECOND) as u64));
+    match fault {
+        ClockFault::NotSet => "the computer's clock is not set, so time stamps are estimates; set it".to_owned(),
+        ClockFault::Behind(by) => {
+            format!("the computer's clock is {} behind that of the last run; check that it is right", length(by))
+        }
+        ClockFault::Ahead(by) => {
+            format!("by the computer's clock, the last run ended {} ago; check that it is right", length(by))
+        }
+        ClockFault::Stepped(by) => {
+            let direction = if by > 0 { "forward" } else { "back" };
+            format!("the computer's clock was set {direction} by {}; check that it is right", length(by))
+        }
     }
 }

@@ -5,9 +5,10 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use packgate_engine::{
-    Action, AttemptId, Demand, Effect, Engine, EventKind, Finding, LinkStats, Memory, Now, Outcome, Permission,
+    Action, AttemptId, Demand, Effect, Engine, EventKind, Finding, Ledger, LinkStats, Memory, Now, Outcome, Permission,
     Priority, RELEASED, Request, Snapshot, Spec, Verdict,
 };
+use packgate_mappings::report::LossTable;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 
@@ -71,6 +72,16 @@ impl Machine {
     /// Takes back the findings of a kind that no longer holds.
     pub(crate) fn withdraw(&self, kind: &str) {
         self.tell(|engine, _| engine.withdraw(kind));
+    }
+
+    /// The user's rows of the loss table, by which its time is booked from now on.
+    pub(crate) fn set_losses(&self, losses: Arc<LossTable>) {
+        self.tell(|engine, _| engine.set_losses(losses));
+    }
+
+    /// Lets the outputs show the totals of an earlier snapshot, which the history has stored.
+    pub(crate) fn publish_ledger(&self, ledger: Arc<Ledger>) {
+        self.tell(|engine, _| engine.ledger_stored(ledger));
     }
 
     /// Its task has panicked, and is started again.
@@ -173,9 +184,6 @@ impl Machine {
                 }
             }
             Effect::Found(finding) => tracing::warn!(machine, "{}", Plain(finding)),
-            Effect::CounterStep { tag, value, step } => {
-                tracing::debug!(machine, tag = self.spec.point(tag).name, %value, ?step, "counter");
-            }
         }
     }
 }

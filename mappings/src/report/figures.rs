@@ -123,6 +123,8 @@ impl Figures {
     pub fn new(tally: &Tally, length: Micros, text: impl Fn(i32) -> String) -> Self {
         let time = |category| tally.time.get(&category).copied().unwrap_or(0);
         let data: Micros = tally.time.values().sum();
+        // A period in which the clock was set back holds more time than its ends say.
+        let length = length.max(data);
         let planned = data - time(Category::Unplanned);
         let running = time(Category::Running);
         let availability = ratio(running as f64, planned as f64);

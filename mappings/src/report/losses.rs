@@ -60,7 +60,7 @@ impl LossTable {
     }
 
     /// What an activity counts as; never [`Category::Planned`].
-    pub(super) fn category(&self, activity: &Activity) -> Category {
+    pub fn category(&self, activity: &Activity) -> Category {
         let tables = [self, Self::standard()];
         let row = |find: &dyn Fn(&Self) -> Option<&Category>| {
             tables.into_iter().find_map(find).copied().filter(|category| *category != Category::Planned)

@@ -16,7 +16,7 @@ pub fn with_gaps(intervals: &[Interval], period: Period) -> Vec<Stretch<'_>> {
         let inside = interval.period.within(period);
         if !inside.is_empty() {
             stretches.extend([(Period::new(reached, inside.start), None), (inside, Some(interval))]);
-            reached = inside.end;
+            reached = reached.max(inside.end);
         }
     }
     stretches.push((Period::new(reached, period.end), None));

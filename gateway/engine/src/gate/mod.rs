@@ -112,19 +112,19 @@ impl Gate {
     }
 
     pub(crate) fn submit(&mut self, request: Request, tracker: &mut Tracker, now: Now) {
-        let verdict = match plan::plan(&self.spec, &tracker.next, &request.action, now.wall) {
+        let verdict = match plan::plan(&self.spec, &tracker.next, &request.action, now.steady) {
             _ if self.retired => Verdict::machine_down(),
             Err(verdict) => verdict,
             Ok(Plan::Job(job)) => match self.accept(*job, &request, &tracker.next.status, now.instant) {
                 Ok(()) => return self.end_unwanted(tracker, now),
                 Err(verdict) => verdict,
             },
-            Ok(Plan::Acknowledge(code)) => match tracker.acknowledge(code, now.wall) {
+            Ok(Plan::Acknowledge(code)) => match tracker.acknowledge(code, now.steady) {
                 0 if code.is_some() => Verdict::new(Outcome::OutOfRange, "no such alarm waits to be acknowledged"),
                 _ => Verdict::done(),
             },
             Ok(Plan::ResetTimes(scope)) => {
-                tracker.edit().times.packml.reset(scope);
+                tracker.edit().ledger.times.packml.reset(scope);
                 Verdict::done()
             }
         };

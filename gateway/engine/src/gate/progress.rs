@@ -118,8 +118,8 @@ impl Progress {
 
     fn follow_order(&mut self, tracker: &mut Tracker, now: Now) {
         let timeout = tracker.spec.control.orders.as_ref().map(|orders| orders.timeout).unwrap_or_default();
-        if tracker.next.orders.waiting().is_some_and(|order| order.created + timeout <= now.wall) {
-            tracker.fail_order(OrderStatus::TimedOut, now.wall);
+        if tracker.next.orders.waiting().is_some_and(|order| order.created + timeout <= now.steady) {
+            tracker.fail_order(OrderStatus::TimedOut, now.steady);
         }
         if self.order.is_empty() || tracker.next.orders.waiting().is_some() {
             return;

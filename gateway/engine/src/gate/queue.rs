@@ -67,7 +67,7 @@ impl Entry {
         let last_write_lost = verdict.outcome == Outcome::Unknown && self.written + 1 == self.writes();
         let may_be_complete = last_write_lost || !self.has_more_to_write() && verdict.outcome != Outcome::Refused;
         if self.job.order.is_some() && self.begun && !may_be_complete {
-            tracker.fail_order(OrderStatus::Refused, now.wall);
+            tracker.fail_order(OrderStatus::Refused, now.steady);
         }
         announce(tracker, &self.attempts, &self.admit_writes(verdict));
     }

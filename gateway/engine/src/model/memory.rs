@@ -4,12 +4,12 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use packgate_mappings::{Counter, Counts};
+use packgate_mappings::{Counts, Production};
 use packgate_protocols::packml::AlarmManager;
 use serde::{Deserialize, Serialize};
 
-use super::{Orders, Rename, Snapshot, Spec, Times};
-use crate::Handover;
+use super::{Ledger, Orders, Rename, Snapshot, Spec, Terms, Times, Totals};
+use crate::{Counter, Handover};
 
 /// The history stores this as JSON, so every later version must read what this one writes: add fields
 /// with defaults, and rename none, here or in the types that it holds.
@@ -20,6 +20,9 @@ pub struct Memory {
     /// By the tag's name.
     pub counters: BTreeMap<String, Counter>,
     pub times: Times,
+    pub terms: Terms,
+    /// See [`Ledger::run_time`]. All time after `time` adds to it, since the machine was unseen.
+    pub run_time: f64,
     /// Up to when all this is booked; `None` in data of format 1.
     pub time: Option<SystemTime>,
     pub alarms: AlarmManager,
@@ -32,43 +35,67 @@ pub struct Memory {
     /// Only over a reload.
     #[serde(skip)]
     pub gate: Handover,
+    /// Only with a history: as much of this as is safe on the disk.
+    #[serde(skip)]
+    pub stored: Option<Box<Memory>>,
 }
 
 impl Memory {
     pub fn of(spec: &Spec, snapshot: &Snapshot) -> Self {
-        let read = snapshot.totals.counters.iter().filter(|(_, counter)| counter.total().is_some());
+        let mut orders = Orders::clone(&snapshot.orders);
+        orders.count(snapshot.ledger.totals.production);
         Self {
-            production: snapshot.totals.production,
-            counters: read.map(|(tag, counter)| (spec.point(*tag).name.clone(), counter.clone())).collect(),
-            times: snapshot.times.clone(),
             alarms: AlarmManager::clone(&snapshot.alarms),
             warnings: AlarmManager::clone(&snapshot.warnings),
-            orders: Orders::clone(&snapshot.orders),
-            time: Some(snapshot.time),
+            orders,
             swapped_with: spec.extensions.get::<Rename>().and_then(|rename| rename.swapped_with.clone()),
+            stored: snapshot.stored.as_ref().map(|stored| Box::new(Self::of_ledger(spec, stored))),
+            ..Self::of_ledger(spec, &snapshot.ledger)
+        }
+    }
+
+    fn of_ledger(spec: &Spec, ledger: &Ledger) -> Self {
+        let read = ledger.totals.counters.iter().filter(|(_, counter)| counter.total().is_some());
+        Self {
+            production: ledger.totals.production,
+            counters: read.map(|(tag, counter)| (spec.point(*tag).name.clone(), counter.clone())).collect(),
+            times: ledger.times.clone(),
+            terms: ledger.terms,
+            run_time: ledger.run_time,
+            time: Some(ledger.time),
             ..Self::default()
         }
     }
 
-    /// Puts back whatever still fits the machine's configuration.
-    pub(crate) fn restore(mut self, spec: &Spec, snapshot: &mut Snapshot) {
-        let totals = Arc::make_mut(&mut snapshot.totals);
-        let has = |role: fn(&packgate_mappings::Production) -> Option<usize>| {
-            spec.mapping.roles.production.iter().any(|it| role(it).is_some())
+    /// Makes a machine publish its totals only as the history stores them.
+    pub fn with_history(mut self) -> Self {
+        self.stored = self.stored.take().or_else(|| Some(Box::new(self.clone())));
+        self
+    }
+
+    /// Whatever still fits the machine's configuration.
+    pub(crate) fn ledger(&self, spec: &Spec, now: SystemTime) -> Ledger {
+        let has = |role: fn(&Production) -> Option<usize>| {
+            spec.mapping.roles.production.iter().any(|choice| role(choice).is_some())
         };
-        totals.production = Counts {
+        let production = Counts {
             processed: self.production.processed.filter(|_| has(|it| it.processed)),
             defective: self.production.defective.filter(|_| has(|it| it.defective)),
             good: self.production.good.filter(|_| has(|it| it.good)),
         };
-        for (tag, counter) in &mut totals.counters {
-            if let Some(earlier) = self.counters.remove(&spec.point(*tag).name) {
-                counter.resume(earlier);
-            }
+        let counter = |&(tag, width): &(usize, _)| {
+            let mut counter = Counter::new(width);
+            self.counters.get(&spec.point(tag).name).into_iter().for_each(|earlier| counter.resume(earlier.clone()));
+            (tag, counter)
+        };
+        let counters = spec.counters.iter().map(counter).collect();
+        let unseen = self.time.and_then(|time| now.duration_since(time).ok()).unwrap_or_default();
+        Ledger {
+            time: now,
+            run_time: self.run_time + unseen.as_secs_f64(),
+            totals: Arc::new(Totals { production, counters, ..Totals::default() }),
+            times: self.times.clone(),
+            terms: self.terms,
         }
-        snapshot.times = self.times;
-        snapshot.alarms = Arc::new(self.alarms);
-        snapshot.warnings = Arc::new(self.warnings);
-        snapshot.orders = Arc::new(self.orders);
     }
 }

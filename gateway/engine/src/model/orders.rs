@@ -117,6 +117,11 @@ impl Order {
         Self { status: OrderStatus::Finished, end: end.max(self.start), ..self }
     }
 
+    /// Its counts when the machine has these totals.
+    pub(crate) fn counts_at(&self, totals: Counts) -> Counts {
+        totals.since(self.baseline)
+    }
+
     /// Good items: as counted, or else processed less defective.
     pub fn good(&self) -> Option<f64> {
         self.counts.good.or_else(|| Some((self.counts.processed? - self.counts.defective?).max(0.0)))
@@ -135,8 +140,15 @@ pub struct Orders {
 #[derive(Debug)]
 pub(crate) struct Candidate {
     id: Option<String>,
-    seen: SystemTime,
-    totals: Counts,
+    pub seen: SystemTime,
+    /// The machine's totals at that time.
+    pub totals: Counts,
+}
+
+impl Candidate {
+    pub(crate) fn has_id(&self) -> bool {
+        self.id.is_some()
+    }
 }
 
 impl Orders {
@@ -171,10 +183,32 @@ impl Orders {
     }
 
     /// Brings the counts of the active order up to date.
-    pub(crate) fn count(&mut self, totals: Counts) {
+    pub fn count(&mut self, totals: Counts) {
         if let Some(active) = &mut self.active {
-            active.counts = totals.since(active.baseline);
+            active.counts = active.counts_at(totals);
         }
+    }
+
+    /// Books items that were read at the time `read` and have only now been believed. If the order has changed since
+    /// then, they were not made for the active one. But if it changed unseen, the new order gets them.
+    pub(crate) fn credit_earlier(&mut self, items: Counts, read: SystemTime, was_unseen: bool) {
+        let active = self.active.as_mut().filter(|order| order.start >= Some(read));
+        match active {
+            Some(_) if was_unseen => return,
+            Some(active) => active.baseline.add(items, 1.0),
+            None => {}
+        }
+        if let Some(previous) = self.previous.as_mut().filter(|order| order.end >= Some(read)) {
+            previous.counts.add(items, 1.0);
+        }
+    }
+
+    /// Whether they differ from `earlier` only in what the active order has counted.
+    pub fn follow_from(&self, earlier: &Self) -> bool {
+        let fixed = |order: &Order| (order.created, order.status, order.baseline);
+        self.requested == earlier.requested
+            && self.previous == earlier.previous
+            && self.active.as_ref().map(fixed) == earlier.active.as_ref().map(fixed)
     }
 
     /// The change of batch that the tags show, if any.

@@ -42,6 +42,8 @@ fn join(earlier: Memory, mut later: Memory) -> Memory {
     if was_never_read {
         return Memory { gate: later.gate, ..earlier };
     }
+    later.stored = None;
+    later.terms.add(earlier.terms);
     later.production.add(earlier.production, 1.0);
     for (tag, counter) in earlier.counters {
         let total = counter.total().unwrap_or(0.0);

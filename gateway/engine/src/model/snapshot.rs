@@ -1,18 +1,16 @@
 //! What is known of a machine at one moment. Every output reads this and nothing else.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
-use packgate_mappings::{Activity, Sample, Status, Totals, WsState};
-use packgate_protocols::packml::{AlarmManager, State, TimeManager, UnitMode};
-use serde::{Deserialize, Serialize};
+use packgate_mappings::{Sample, Status};
+use packgate_protocols::packml::{AlarmManager, State, UnitMode};
 
-use super::{Orders, Tags};
+use super::{Ledger, Orders, Tags};
 
 #[derive(Debug, Clone)]
 pub struct Snapshot {
-    /// When it was published. Like every time in it, this never steps back.
+    /// When it was published. Like every time in it, this is steady time, to be labelled for a client.
     pub time: SystemTime,
     /// Rises when a value, a quality, an alarm or an order changes; not when only times move on.
     pub changes: u64,
@@ -29,9 +27,10 @@ pub struct Snapshot {
     pub status: Status,
     /// Since when `status.state` has had its value or quality.
     pub state_since: SystemTime,
-    /// Kept while the machine is down.
-    pub totals: Arc<Totals>,
-    pub times: Times,
+    /// Kept while the machine is down. Outputs take its totals from [`Self::published`].
+    pub ledger: Ledger,
+    /// The newest ledger that is safe on the disk; `None` without a history.
+    pub stored: Option<Arc<Ledger>>,
     /// Faults. While `status.stop_reason` is bad it is unknown whether the active ones still stand.
     pub alarms: Arc<AlarmManager>,
     /// Warnings; likewise with `status.warning`.
@@ -44,6 +43,11 @@ pub struct Snapshot {
 }
 
 impl Snapshot {
+    /// The totals to publish. They are those on the disk, so that a crash or a power cut cannot make them fall.
+    pub fn published(&self) -> &Ledger {
+        self.stored.as_deref().unwrap_or(&self.ledger)
+    }
+
     /// The age of the newest good data; `None` before first contact.
     pub fn age(&self, now: Instant) -> Option<Duration> {
         self.data_at.map(|at| now.saturating_duration_since(at))
@@ -54,26 +58,5 @@ impl Snapshot {
         self.status
             .state
             .map(|state| self.state_requested.or(state.leads_to()).map_or((*state, false), |to| (to, true)))
-    }
-}
-
-/// Time with data. It moves on with each reading of the state.
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct Times {
-    /// The PackTags, which an operator can reset.
-    pub packml: TimeManager,
-    /// The same since first contact, never reset.
-    pub total: TimeManager,
-    /// Per WS state since first contact, never reset.
-    pub ws: BTreeMap<WsState, Duration>,
-}
-
-impl Times {
-    pub fn book(&mut self, activity: Activity, elapsed: Duration) {
-        self.packml.advance(activity.unit_mode, activity.state, elapsed);
-        self.total.advance(activity.unit_mode, activity.state, elapsed);
-        if let Some(ws_state) = activity.ws_state {
-            *self.ws.entry(ws_state).or_default() += elapsed;
-        }
     }
 }

@@ -6,6 +6,6 @@ use std::time::{Instant, SystemTime};
 pub struct Now {
     /// For durations and deadlines.
     pub instant: Instant,
-    /// For time stamps. It never steps back.
-    pub wall: SystemTime,
+    /// For time stamps. It runs with `instant`, and carries on over a restart; [`crate::WallClock`] labels it.
+    pub steady: SystemTime,
 }

@@ -1,17 +1,21 @@
 //! Turns readings into snapshots and events: quality, translation, totals, times, alarms and orders.
 
+mod counting;
 mod production;
 mod readings;
 #[cfg(test)]
 mod tests;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
-use packgate_mappings::{Bad, Reported, Sample, SignalSample, Totals};
+use packgate_mappings::report::{Category, LossTable};
+use packgate_mappings::{Bad, Reported, Sample, SignalSample};
 
 use self::readings::Reading;
 pub use self::readings::{Pace, Readings};
+use crate::counter::Screen;
 use crate::safeguard::Safeguard;
 use crate::{Activity, Candidate, Effect, EventKind, Finding, LinkStats, Memory, Now, Snapshot, Spec, Tags, Target};
 
@@ -39,14 +43,21 @@ pub(crate) struct Tracker {
     /// Times are booked up to here.
     booked_at: Instant,
     pace: Pace,
+    losses: Arc<LossTable>,
+    /// What the last activity counts as.
+    category: Option<(Activity, Category)>,
+    /// For each counter, by its tag.
+    screens: BTreeMap<usize, Screen>,
     batch: Option<Candidate>,
+    /// When the machine first showed the newest batch.
+    batch_changed: Option<SystemTime>,
     pub stats: LinkStats,
     pub findings: Vec<Finding>,
 }
 
 impl Tracker {
     pub(crate) fn new(spec: Arc<Spec>, memory: Memory, now: Now) -> Self {
-        let time = now.wall;
+        let time = now.steady;
         let mut tags = Tags::from(vec![Sample::ABSENT; spec.description.points.len()]);
         let mut reported = [Sample::ABSENT; 4];
         for &target in &spec.reads {
@@ -54,7 +65,7 @@ impl Tracker {
                 *sample = Sample { value: Err(Bad::Waiting), time };
             }
         }
-        let mut next = Snapshot {
+        let next = Snapshot {
             time,
             changes: 0,
             online: false,
@@ -64,15 +75,14 @@ impl Tracker {
             status: spec.mapping.translate_signals(&reported, &mut tags, time),
             state_since: time,
             tags,
-            totals: Arc::new(Totals::new(spec.counters.iter().copied())),
-            times: Default::default(),
-            alarms: Arc::default(),
-            warnings: Arc::default(),
-            orders: Arc::default(),
+            ledger: memory.ledger(&spec, time),
+            stored: memory.stored.as_ref().map(|stored| Arc::new(stored.ledger(&spec, time))),
+            alarms: Arc::new(memory.alarms),
+            warnings: Arc::new(memory.warnings),
+            orders: Arc::new(memory.orders),
             state_requested: None,
             mode_requested: None,
         };
-        memory.restore(&spec, &mut next);
         let mut tracker = Self {
             unpublished: false,
             effects: Vec::new(),
@@ -82,13 +92,18 @@ impl Tracker {
             reachable_since: Some(now.instant),
             booked_at: now.instant,
             pace: Pace::of(&spec.timing),
+            losses: Arc::default(),
+            category: None,
+            screens: spec.counters.iter().map(|(tag, _)| (*tag, Screen::default())).collect(),
             batch: None,
+            batch_changed: None,
             stats: LinkStats::default(),
             findings: Vec::new(),
             next,
             spec,
         };
         tracker.withhold_configured(Bad::Waiting, time);
+        tracker.count_order();
         tracker
     }
 
@@ -97,7 +112,7 @@ impl Tracker {
         if !std::mem::take(&mut self.unpublished) {
             return None;
         }
-        self.next.time = now.wall;
+        self.next.time = now.steady;
         Some(Arc::new(self.next.clone()))
     }
 
@@ -107,11 +122,11 @@ impl Tracker {
         places.map(|place| self.read_at[place]).max()
     }
 
-    pub(crate) fn update(&mut self, readings: &mut Readings, Now { instant: now, wall: time }: Now) {
+    pub(crate) fn update(&mut self, readings: &mut Readings, Now { instant: now, steady: time }: Now) {
         self.unpublished = true;
         self.pace = readings.pace;
         self.take_stats(readings.stats);
-        self.book_times(now);
+        self.book_times(Now { instant: now, steady: time });
         let tags = &mut self.next.tags;
         let mut changed = false;
         let mut answered = false;
@@ -123,12 +138,13 @@ impl Tracker {
             answered |= has_data(&new);
             *sample = new;
             self.read_at[place] = at;
-            if self.next.totals.counters.contains_key(&place) {
+            if self.screens.contains_key(&place) {
                 counted.push(place);
             }
         }
         if std::mem::take(&mut readings.confirmed) {
             self.confirmed_at = now;
+            counted = self.screens.keys().copied().collect();
             // Only what was read counts here: derived values follow from it.
             for &target in &self.spec.reads {
                 if let Some((sample, _)) = slot(target, tags, &mut self.reported).filter(|(sample, _)| has_data(sample))
@@ -157,9 +173,11 @@ impl Tracker {
             return self.translate(time);
         }
         self.translate(time);
-        self.count(&counted);
+        counted.sort_unstable();
+        counted.dedup();
         self.follow_alarms(time);
         self.follow_batch(time);
+        self.count(&counted, time);
     }
 
     pub(crate) fn set_waiting_for_wire(&mut self, waiting: bool, now: Instant) {
@@ -188,10 +206,11 @@ impl Tracker {
             return Err(format!("no good value for {}", humantime::format_duration(limit)));
         }
         let changes = self.next.changes;
-        self.expire(&spec.reads, now.instant.checked_sub(limit), now.wall);
-        self.expire(&spec.state_reads, now.instant.checked_sub(spec.timing.stale_after(self.pace.state)), now.wall);
+        self.expire(&spec.reads, now.instant.checked_sub(limit), now.steady);
+        self.expire(&spec.state_reads, now.instant.checked_sub(spec.timing.stale_after(self.pace.state)), now.steady);
         if self.next.changes != changes {
-            self.translate(now.wall);
+            self.translate(now.steady);
+            self.interrupt_bad_counters();
             self.unpublished = true;
         }
         Ok(())
@@ -219,6 +238,7 @@ impl Tracker {
         }
         self.mark_down(reason, time);
         self.translate(time);
+        self.interrupt_bad_counters();
         self.batch = None;
         self.unpublished = true;
     }

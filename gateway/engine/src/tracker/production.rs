@@ -1,49 +1,15 @@
-//! What is followed over time: state times, totals, alarms and orders.
+//! Follows alarms and orders.
 
 use std::sync::Arc;
-use std::time::{Instant, SystemTime};
+use std::time::SystemTime;
 
-use packgate_mappings::Step;
+use packgate_mappings::Counts;
 use packgate_protocols::packml::Alarm;
 
 use super::Tracker;
-use crate::{Activity, Effect, EventKind, Finding, Order, OrderStatus, Severity};
+use crate::{Effect, EventKind, Order, OrderStatus, Severity};
 
 impl Tracker {
-    pub(super) fn book_times(&mut self, now: Instant) {
-        let elapsed = now - std::mem::replace(&mut self.booked_at, now);
-        if let Some(activity) = Activity::of(&self.next.status) {
-            self.next.times.book(activity, elapsed);
-        }
-    }
-
-    pub(super) fn count(&mut self, counted: &[usize]) {
-        let before = self.next.totals.production;
-        let design_speed = self.next.status.design_speed.good();
-        for &tag in counted {
-            let step = Arc::make_mut(&mut self.next.totals).observe_in(
-                tag,
-                &self.next.tags,
-                &self.spec.mapping.roles,
-                design_speed,
-            );
-            let Some(step) = step.filter(|step| *step != Step::Normal) else { continue };
-            let name = &self.spec.point(tag).name;
-            let value = self.next.tags[tag].to_number().good().unwrap_or(0.into());
-            self.effects.push(Effect::CounterStep { tag, value, step });
-            if step == Step::Implausible {
-                self.stats.counter_jumps += 1;
-                let evidence =
-                    format!("it jumped to {value}, by more than the machine can have made; the jump is not counted");
-                let fix = "check `design_speed` and `items_per_count`, or choose another counter with `processed` or `defective`";
-                self.report(Finding::new("counter_jump", Some(name), evidence, fix));
-            }
-        }
-        if self.next.totals.production != before && self.next.orders.active.is_some() {
-            Arc::make_mut(&mut self.next.orders).count(self.next.totals.production);
-        }
-    }
-
     /// A machine shows one fault code and one warning code at a time, so a new code ends the old one.
     pub(super) fn follow_alarms(&mut self, time: SystemTime) {
         let spec = &self.spec;
@@ -77,14 +43,42 @@ impl Tracker {
             self.batch = None;
             return;
         }
-        let (Some(batch), totals) = (self.spec.batch, self.next.totals.production) else { return };
-        let Some(change) = self.next.orders.change(batch, &self.next.tags, totals, &mut self.batch) else { return };
-        let orders = Arc::make_mut(&mut self.next.orders);
-        let changed = orders.switch(change);
-        orders.count(totals);
+        let Some(batch) = self.spec.batch else { return };
+        let totals = self.next.ledger.totals.production;
+        let change = self.next.orders.change(batch, &self.next.tags, totals, &mut self.batch);
+        let seen = change.as_ref().or(self.batch.as_ref()).map(|candidate| candidate.seen);
+        if let Some(seen) = seen.filter(|seen| Some(*seen) != self.batch_changed) {
+            self.note_batch_change(seen);
+        }
+        let Some(change) = change else { return };
+        let changed = Arc::make_mut(&mut self.next.orders).switch(change);
+        self.count_order();
         self.next.changes += 1;
         for order in changed {
             self.emit(time, EventKind::Order(order));
+        }
+    }
+
+    /// Brings the counts of the active order up to the published totals.
+    pub(super) fn count_order(&mut self) {
+        let mut orders = self.next.orders.clone();
+        let totals = self.next.published().totals.production;
+        if orders.active.as_ref().is_some_and(|active| active.counts != active.counts_at(totals)) {
+            Arc::make_mut(&mut orders).count(totals);
+            self.next.orders = orders;
+        }
+    }
+
+    /// A reading is believed only a moment after it was taken, and the batch may have changed in between.
+    pub(super) fn credit_earlier_order(&mut self, items: Counts, read: SystemTime, is_reset: bool, was_unseen: bool) {
+        if self.batch_changed.is_none_or(|changed| changed < read) {
+            return;
+        }
+        match self.batch.as_mut() {
+            Some(candidate) if !(is_reset || was_unseen && candidate.has_id()) => candidate.totals.add(items, 1.0),
+            Some(_) => {}
+            None if is_reset => {}
+            None => Arc::make_mut(&mut self.edit().orders).credit_earlier(items, read, was_unseen),
         }
     }
 

@@ -79,11 +79,14 @@ fn time_without_data_is_booked_to_no_state_but_what_was_made_then_counts() {
     rig.read(&[(STATE, OPERATING), (COUNTER, 115)]);
     lose(&mut rig);
     rig.now += 60_000;
-    rig.read(&[(STATE, STOPPED), (COUNTER, 900)]);
+    for _ in 0..2 {
+        rig.read(&[(STATE, STOPPED), (COUNTER, 900)]);
+        rig.now += 999;
+    }
     let snapshot = rig.engine.snapshot();
-    assert_eq!(snapshot.times.total.state(None, State::Execute).cumulative, Duration::from_secs(1));
-    assert_eq!(snapshot.times.total.since_reset(), Duration::from_secs(1));
-    assert_eq!(snapshot.totals.production.processed, Some(800.0));
+    assert_eq!(snapshot.ledger.times.total.state(None, State::Execute).cumulative, Duration::from_secs(1));
+    assert_eq!(snapshot.ledger.times.total.since_reset(), Duration::from_secs(2));
+    assert_eq!(snapshot.ledger.totals.production.processed, Some(800.0));
 }
 
 #[test]
@@ -120,5 +123,5 @@ fn a_retired_machine_stays_down_whatever_its_link_still_reads() {
     let memory = rig.tell(|engine, now| engine.retire(now));
     rig.read(&[(STATE, OPERATING), (COUNTER, 115)]);
     assert_eq!(qualities(&rig), ["down", "down"]);
-    assert_eq!(rig.engine.snapshot().totals.production, memory.production);
+    assert_eq!(rig.engine.snapshot().ledger.totals.production, memory.production);
 }

@@ -34,7 +34,8 @@ impl Reader<'_> {
             };
             ranked.push(Ranked { cause, count, seconds, share });
         }
-        let mut former_leads = subject.leads(periods);
+        let steady: Vec<_> = periods.iter().flat_map(|period| self.steady_periods(*period)).collect();
+        let mut former_leads = subject.leads(&steady);
         former_leads.retain(|name| Some(name) != line.lead.as_ref());
         Ok(Causes { ranked, former_leads })
     }

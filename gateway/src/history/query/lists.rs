@@ -1,5 +1,7 @@
 //! What happened to one machine in a period, as lists.
 
+use std::cmp::Reverse;
+use std::collections::HashSet;
 use std::time::Duration;
 
 use packgate_engine::{Spec, Value};
@@ -153,10 +155,6 @@ pub(crate) struct Timelines {
     machines: Vec<Timeline>,
 }
 
-fn stamp(row: &Row, column: usize) -> rusqlite::Result<Option<Stamp>> {
-    Ok(row.get::<_, Option<Micros>>(column)?.map(Stamp))
-}
-
 impl Reader<'_> {
     /// With a `limit`, lists of events keep only so many of the newest rows. Without one they are whole, or refused.
     pub(crate) fn list<'a>(
@@ -182,7 +180,7 @@ impl Reader<'_> {
         let mut timelines = Vec::new();
         let mut read = 0;
         for machine in machines {
-            let intervals = self.intervals(machine, period)?;
+            let intervals = self.labelled_intervals(machine, period)?;
             read += intervals.len();
             if read > MAX_DRAWN {
                 return refuse(format!("these machines have more than the limit of {MAX_DRAWN} states in this period"));
@@ -194,15 +192,37 @@ impl Reader<'_> {
         Ok(Timelines { from: Stamp(period.start), to: Stamp(period.end), machines: timelines })
     }
 
-    /// The newest rows of a query whose parameters are the machine, the period and the limit.
+    fn stamp_in(&self, row: &Row, column: usize) -> rusqlite::Result<Option<Stamp>> {
+        Ok(row.get::<_, Option<Micros>>(column)?.map(|time| self.stamp(time)))
+    }
+
+    /// The clock time of a machine's oldest state.
+    fn first_contact(&self, machine: &str) -> rusqlite::Result<Option<Micros>> {
+        let sql = "SELECT min(start_time) FROM states WHERE machine = ?";
+        let first = select(self.db, sql, [self.id(machine)?], |row| self.stamp_in(row, 0))?.pop().flatten();
+        Ok(first.map(|first| first.0))
+    }
+
+    /// The newest rows of a query whose parameters are the machine, a period of steady time and the limit. Its column
+    /// `began` is the time by which it is sorted.
     fn newest<T>(
         &self,
         sql: &str,
         (machine, period, limit): (&str, Period, Option<usize>),
-        read: impl FnMut(&Row) -> rusqlite::Result<T>,
+        mut read: impl FnMut(&Row) -> rusqlite::Result<T>,
     ) -> anyhow::Result<Vec<T>> {
-        let limit = limit.unwrap_or(usize::MAX).min(MAX_ROWS + 1) as i64;
-        bounded(select(self.db, sql, [self.id(machine)?, period.start, period.end, limit], read)?)
+        let limit = limit.unwrap_or(usize::MAX).min(MAX_ROWS + 1);
+        let mut rows: Vec<(Micros, T)> = Vec::new();
+        for steady in self.steady_periods(period).into_iter().rev() {
+            // What lasted into a later piece has been found there.
+            let known: HashSet<Micros> = rows.iter().map(|(began, _)| *began).collect();
+            let values = [self.id(machine)?, steady.start, steady.end, limit as i64];
+            let found = select(self.db, sql, values, |row| Ok((row.get("began")?, read(row)?)))?;
+            rows.extend(found.into_iter().filter(|(began, _)| !known.contains(began)));
+            rows.sort_by_key(|(began, _)| Reverse(*began));
+            rows.truncate(limit);
+        }
+        bounded(rows.into_iter().map(|(_, row)| row).collect())
     }
 
     /// Newest first.
@@ -210,7 +230,7 @@ impl Reader<'_> {
         // The row of an order gets its counts when the order ends.
         let active = memory::load(self.db, self.id(machine)?)?.and_then(|memory| memory.orders.active);
         let sql =
-            "SELECT id, status, product, recipe, target, created, start_time, end_time, processed, defective, good
+            "SELECT id, status, product, recipe, target, created AS began, start_time, end_time, processed, defective, good
                    FROM orders WHERE machine = ?1 AND created < ?3 AND coalesce(end_time > ?2, true)
                    ORDER BY created DESC LIMIT ?4";
         self.newest(sql, (machine, period, limit), |row| {
@@ -224,9 +244,9 @@ impl Reader<'_> {
                 product: row.get(2)?,
                 recipe: row.get(3)?,
                 target: row.get(4)?,
-                created: Stamp(created),
-                start: stamp(row, 6)?,
-                end: stamp(row, 7)?,
+                created: self.stamp(created),
+                start: self.stamp_in(row, 6)?,
+                end: self.stamp_in(row, 7)?,
                 produced,
                 good,
                 rejected,
@@ -243,9 +263,10 @@ impl List<'_> {
 
     /// Oldest first, with gaps.
     pub(crate) fn states(&self) -> anyhow::Result<Vec<StateRow>> {
-        let intervals = self.reader.intervals(&self.spec.name, self.period)?;
+        let intervals = self.reader.labelled_intervals(&self.spec.name, self.period)?;
         // The time before first contact is a gap only to someone who asks about it.
-        let first = intervals.first().filter(|_| self.open).map_or(0, |it| it.period.start);
+        let seen = self.reader.first_contact(&self.spec.name)?.filter(|_| self.open);
+        let first = seen.map_or(0, |seen| intervals.first().map_or(seen, |it| seen.min(it.period.start)));
         let row = |stretch @ (_, interval): Stretch| {
             let activity = interval.map(|it| it.activity);
             StateRow {
@@ -262,16 +283,16 @@ impl List<'_> {
 
     /// The alarms and warnings that stood in the period, newest first.
     pub(crate) fn alarms(&self) -> anyhow::Result<Vec<AlarmRow>> {
-        let sql = "SELECT start_time, end_time, severity, code, text, acknowledged FROM alarms
+        let sql = "SELECT start_time AS began, end_time, severity, code, text, acknowledged FROM alarms
                    WHERE machine = ?1 AND start_time < ?3 AND coalesce(end_time > ?2, true) ORDER BY start_time DESC LIMIT ?4";
         self.reader.newest(sql, self.range(), |row| {
             Ok(AlarmRow {
-                start: Stamp(row.get(0)?),
-                end: stamp(row, 1)?,
+                start: self.reader.stamp(row.get(0)?),
+                end: self.reader.stamp_in(row, 1)?,
                 severity: row.get(2)?,
                 code: row.get(3)?,
                 text: row.get(4)?,
-                acknowledged: stamp(row, 5)?,
+                acknowledged: self.reader.stamp_in(row, 5)?,
             })
         })
     }
@@ -282,11 +303,11 @@ impl List<'_> {
 
     /// Newest first.
     pub(crate) fn commands(&self) -> anyhow::Result<Vec<CommandRow>> {
-        let sql = "SELECT time, via, user, origin, what, outcome, reason, repeats FROM commands
+        let sql = "SELECT time AS began, via, user, origin, what, outcome, reason, repeats FROM commands
                    WHERE machine = ?1 AND time >= ?2 AND time < ?3 ORDER BY time DESC LIMIT ?4";
         self.reader.newest(sql, self.range(), |row| {
             Ok(CommandRow {
-                time: Stamp(row.get(0)?),
+                time: self.reader.stamp(row.get(0)?),
                 via: row.get(1)?,
                 user: row.get(2)?,
                 origin: row.get(3)?,

@@ -3,6 +3,7 @@
 mod causes;
 pub(crate) mod csv;
 mod document;
+mod doubts;
 mod lists;
 mod notes;
 mod pages;
@@ -13,6 +14,7 @@ use std::cell::OnceCell;
 use std::collections::HashMap;
 
 use chrono::{DateTime, SecondsFormat};
+use packgate_engine::WallClock;
 use packgate_mappings::report::{CountSpan, Interval, Micros, Period};
 use rusqlite::Connection;
 use serde::{Serialize, Serializer};
@@ -24,6 +26,7 @@ pub(crate) use self::report::{Scope, Selection};
 pub(crate) use self::when::When;
 use super::file::{self, select};
 use super::record::LONGEST_SPAN;
+use super::wall_clock;
 
 /// The most state intervals of one machine that are read at once.
 const MAX_INTERVALS: usize = 200_000;
@@ -39,7 +42,11 @@ fn refuse<T>(reason: impl Into<String>) -> anyhow::Result<T> {
     Err(Refusal(reason.into()).into())
 }
 
-/// A time that is written in RFC 3339.
+fn too_many_states<T>(machine: &str) -> anyhow::Result<T> {
+    refuse(format!("{machine:?} has more than the limit of {MAX_INTERVALS} states in this period"))
+}
+
+/// A clock time, which is written in RFC 3339.
 #[derive(Debug, Clone, Copy)]
 struct Stamp(Micros);
 
@@ -50,11 +57,13 @@ impl Serialize for Stamp {
     }
 }
 
+/// The file has steady time. Periods that are asked for, and the times in answers, are clock times.
 pub(crate) struct Reader<'a> {
     pub(super) db: &'a Connection,
     recorded: Micros,
     pub(super) filed: Micros,
     pruned: Micros,
+    wall: WallClock,
     /// The rows of `new_counts` by machine. That table has no index, so it is read once for all.
     new_spans: OnceCell<HashMap<i64, Vec<CountSpan>>>,
 }
@@ -62,9 +71,42 @@ pub(crate) struct Reader<'a> {
 impl<'a> Reader<'a> {
     /// The connection must be in a transaction.
     pub(super) fn new(db: &'a Connection) -> rusqlite::Result<Self> {
-        db.query_row("SELECT recorded, filed, pruned FROM marks", [], |row| {
-            Ok(Self { db, recorded: row.get(0)?, filed: row.get(1)?, pruned: row.get(2)?, new_spans: OnceCell::new() })
-        })
+        let (recorded, filed, pruned) =
+            db.query_row("SELECT recorded, filed, pruned FROM marks", [], |row| row.try_into())?;
+        Ok(Self { db, recorded, filed, pruned, wall: wall_clock::load(db)?, new_spans: OnceCell::new() })
+    }
+
+    /// The steady time that lies in a period of clock time, oldest first.
+    pub(super) fn steady_periods(&self, period: Period) -> Vec<Period> {
+        let mut periods: Vec<Period> = Vec::new();
+        for piece in self.wall.pieces(period) {
+            match periods.last_mut() {
+                Some(last) if last.end == piece.steady.start => last.end = piece.steady.end,
+                _ => periods.push(piece.steady),
+            }
+        }
+        periods
+    }
+
+    fn stamp(&self, steady: Micros) -> Stamp {
+        Stamp(self.wall.label(steady))
+    }
+
+    /// The state intervals of a period, all in clock time.
+    fn labelled_intervals(&self, machine: &str, period: Period) -> anyhow::Result<Vec<Interval>> {
+        let mut labelled: Vec<Interval> = Vec::new();
+        for piece in self.wall.pieces(period) {
+            for interval in self.intervals(machine, piece.steady)? {
+                let inside = interval.period.within(piece.steady);
+                let period = Period::new(inside.start + piece.shift, inside.end + piece.shift);
+                labelled.extend((!inside.is_empty()).then_some(Interval { period, ..interval }));
+            }
+            if labelled.len() > MAX_INTERVALS {
+                return too_many_states(machine);
+            }
+        }
+        labelled.sort_by_key(|interval| interval.period.start);
+        Ok(labelled)
     }
 
     /// Before this time, all counts have been filed and nothing changes any more.
@@ -99,7 +141,7 @@ impl<'a> Reader<'a> {
             if beyond > CONTEXT {
                 break;
             } else if intervals.len() == MAX_INTERVALS {
-                return refuse(format!("{machine:?} has more than the limit of {MAX_INTERVALS} states in this period"));
+                return too_many_states(machine);
             }
             intervals.push(interval);
         }

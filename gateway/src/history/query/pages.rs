@@ -3,6 +3,7 @@
 use std::time::SystemTime;
 
 use packgate_engine::{Spec, Value};
+use packgate_mappings::report::Period;
 use packgate_mappings::{Activity, Bad, Sample, SignalSample};
 use packgate_protocols::SignalType;
 use rusqlite::params;
@@ -11,7 +12,7 @@ use rusqlite::types::ValueRef;
 use super::Reader;
 use crate::history::file::{self, micros, select, system_time};
 
-/// The first `limit` entries with `from <= time < to`. Times are whole microseconds, and unique in a series.
+/// The first `limit` entries with `from <= time < to`. Times are clock times in whole microseconds.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Page {
     pub from: SystemTime,
@@ -41,6 +42,35 @@ pub(crate) struct StateChange {
 
 impl Reader<'_> {
     pub(in crate::history) fn state_changes(&self, spec: &Spec, page: Page) -> anyhow::Result<Vec<StateChange>> {
+        self.labelled(page, |page| self.steady_state_changes(spec, page), |change| &mut change.time)
+    }
+
+    pub(in crate::history) fn samples(&self, spec: &Spec, tag: usize, page: Page) -> anyhow::Result<Vec<SignalSample>> {
+        self.labelled(page, |page| self.steady_samples(spec, tag, page), |sample| &mut sample.time)
+    }
+
+    /// Fills a page from pages in steady time.
+    fn labelled<T>(
+        &self,
+        page: Page,
+        read: impl Fn(Page) -> anyhow::Result<Vec<T>>,
+        time_of: fn(&mut T) -> &mut SystemTime,
+    ) -> anyhow::Result<Vec<T>> {
+        let mut entries = Vec::new();
+        for piece in self.wall.pieces(Period::new(micros(page.from), micros(page.to))) {
+            let steady = Page { from: system_time(piece.steady.start), to: system_time(piece.steady.end), ..page };
+            for mut entry in read(steady)? {
+                let label = micros(*time_of(&mut entry)) + piece.shift;
+                *time_of(&mut entry) = system_time(label);
+                entries.push((if page.backward { -label } else { label }, entry));
+            }
+            entries.sort_by_key(|(rank, _)| *rank);
+            entries.truncate(page.limit.min(Page::MAX));
+        }
+        Ok(entries.into_iter().map(|(_, entry)| entry).collect())
+    }
+
+    fn steady_state_changes(&self, spec: &Spec, page: Page) -> anyhow::Result<Vec<StateChange>> {
         let from = micros(page.from);
         let to = micros(page.to);
         let sql = format!(
@@ -66,7 +96,7 @@ impl Reader<'_> {
         Ok(changes)
     }
 
-    pub(in crate::history) fn samples(&self, spec: &Spec, tag: usize, page: Page) -> anyhow::Result<Vec<SignalSample>> {
+    fn steady_samples(&self, spec: &Spec, tag: usize, page: Page) -> anyhow::Result<Vec<SignalSample>> {
         let rows = |table| {
             format!(
                 "SELECT time, value, bad FROM {table} WHERE time >= ?3 AND time < ?4

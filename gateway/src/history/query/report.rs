@@ -154,12 +154,13 @@ impl Maker<'_> {
 
     /// The orders of the first of these machines that ran any that are asked for, oldest first.
     fn orders(&self, machines: &[&str]) -> anyhow::Result<Vec<Slice>> {
+        let recorded = self.reader.wall.label_end(self.reader.recorded);
         for machine in machines {
             let orders = self.reader.orders(machine, self.period, None)?.into_iter().rev();
             let asked = orders.filter(|order| self.selection.order.as_ref().is_none_or(|id| *id == order.id));
             let slices: Vec<_> = asked
                 .filter_map(|order| {
-                    let period = Period::new(order.start?.0, order.end.map_or(self.reader.recorded, |end| end.0));
+                    let period = Period::new(order.start?.0, order.end.map_or(recorded, |end| end.0));
                     // An active order has gone on for the moment between the question and the answer.
                     let late = order.end.is_none() && period.end - self.period.end < SECOND;
                     let period = if late { period.within(Period::new(0, self.period.end)) } else { period };
@@ -227,7 +228,10 @@ impl Maker<'_> {
                 }
                 total += tally;
             }
-            anyhow::Ok(Figures::new(&total, length(slices), |code| fault_text(spec, code)))
+            let mut figures = Figures::new(&total, length(slices), |code| fault_text(spec, code));
+            let doubts = self.reader.doubts(&spec.name, slices.iter().map(|slice| slice.period))?;
+            doubts.into_iter().for_each(|note| figures.add_note(note));
+            anyhow::Ok(figures)
         };
         let part = |slices: &Vec<Slice>| {
             let first = &slices[0];

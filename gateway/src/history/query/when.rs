@@ -5,7 +5,6 @@ use packgate_mappings::report::{Calendar, Division, HOUR, Micros, Period, SECOND
 use serde::Deserialize;
 
 use super::{Reader, refuse};
-use crate::history::file::micros;
 use crate::runtime::clock;
 
 #[derive(Debug, Clone, Copy, Deserialize, clap::ValueEnum)]
@@ -40,9 +39,10 @@ impl When {
 
     /// The future is cut off.
     pub(super) fn period(&self, reader: &Reader, calendar: Calendar) -> anyhow::Result<Period> {
-        let now = micros(clock::now());
+        let now = reader.wall.present(reader.recorded, clock::system());
+        let recorded = reader.wall.label_end(reader.recorded);
         // What a running gateway is about to commit is no gap.
-        let now = if now - reader.recorded < 2 * SECOND { now.min(reader.recorded) } else { now };
+        let now = if (now - recorded).abs() < 2 * SECOND { recorded } else { now };
         let time = |key, text: &Option<String>| text.as_deref().map(|text| parse(key, text, calendar)).transpose();
         let asked = match (self.period, time("from", &self.from)?, time("to", &self.to)?) {
             (Some(named), None, None) => named.period(calendar, now)?,

@@ -10,7 +10,7 @@ pub(crate) const LONGEST_SPAN: Micros = 5 * MINUTE;
 pub(super) struct Reading {
     pub time: Micros,
     pub totals: Counts,
-    /// When each of the three counters was read; `None` unless it is good.
+    /// Up to when each of the three counters is believed; `None` unless it has been read without a break.
     pub read_at: [Option<Micros>; 3],
     pub design_speed: Option<f64>,
 }

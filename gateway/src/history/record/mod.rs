@@ -10,17 +10,19 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::mpsc::Sender;
 use std::time::{Duration, Instant};
 
-use packgate_engine::{Event, EventKind, Memory};
+use packgate_engine::{Event, EventKind, Ledger, Memory, WallClock};
 use packgate_mappings::report::Micros;
 use tokio::sync::mpsc::Receiver;
 use tokio::time::MissedTickBehavior;
 
 pub(super) use self::meter::LONGEST_SPAN;
-use self::track::{Rows, Track};
+#[cfg(test)]
+pub(super) use self::track::Recorded;
+pub(super) use self::track::{Rows, Track};
 use super::Shared;
 use super::file::micros;
 use super::store::Batch;
-use crate::runtime::{Config, Machines, Plant, clock};
+use crate::runtime::{Config, Machine, Machines, Plant, clock};
 
 /// How often snapshots are looked at.
 const SAMPLE: Duration = Duration::from_millis(100);
@@ -44,13 +46,24 @@ pub(super) struct Recorder {
     /// The configuration whose names the rows go by.
     config: Option<Arc<Config>>,
     rows: Rows,
-    /// The time of the last batch.
-    reached: Micros,
+    /// The clock's settings as they were last stored.
+    wall: Option<Arc<WallClock>>,
+}
+
+/// The totals that a batch stores. Their machines may publish them once it is on the disk.
+type Ledgers = Vec<(Arc<Machine>, Arc<Ledger>)>;
+
+/// A batch that is not yet in the file.
+struct Waiting {
+    time: Micros,
+    sent: Instant,
+    bytes: usize,
+    ledgers: Ledgers,
 }
 
 impl Recorder {
-    pub(super) fn new(memories: HashMap<String, Memory>, reached: Micros) -> Self {
-        Self { memories, tracks: HashMap::new(), followed: None, config: None, rows: Vec::new(), reached }
+    pub(super) fn new(memories: HashMap<String, Memory>) -> Self {
+        Self { memories, tracks: HashMap::new(), followed: None, config: None, rows: Vec::new(), wall: None }
     }
 
     pub(super) fn memory(&self, machine: &str) -> Option<Memory> {
@@ -65,7 +78,7 @@ impl Recorder {
                 Some(track) => track.replace(machine, &mut self.rows),
                 None => {
                     let booked = self.memories.remove(&machine.spec.name).unwrap_or_default().production;
-                    self.tracks.insert(machine.spec.name.clone(), Track::new(machine.clone(), booked));
+                    self.tracks.insert(machine.spec.name.clone(), Track::new(machine.clone(), booked, now()));
                 }
             }
         }
@@ -89,7 +102,7 @@ impl Recorder {
                 track.take(event, &mut self.rows);
             }
         }
-        self.tracks.values_mut().for_each(|track| track.sample(&mut self.rows));
+        self.tracks.values_mut().for_each(|track| track.sample(now, &mut self.rows));
     }
 
     /// Starts a gap in every machine's data.
@@ -100,11 +113,17 @@ impl Recorder {
     }
 
     /// The counts and each machine's memory come from the same snapshot, so nothing is ever counted twice.
-    pub(super) fn batch(&mut self) -> Batch {
-        self.tracks.values_mut().for_each(|track| track.finish_batch(&mut self.rows));
-        self.reached = micros(clock::now());
-        Batch { time: self.reached, rows: std::mem::take(&mut self.rows) }
+    pub(super) fn batch(&mut self) -> (Batch, Ledgers) {
+        let finish = |track: &mut Track| Some((track.machine.clone(), track.finish_batch(&mut self.rows)?));
+        let ledgers = self.tracks.values_mut().filter_map(finish).collect();
+        let wall = clock::wall();
+        let is_new = !self.wall.replace(wall.clone()).is_some_and(|stored| Arc::ptr_eq(&stored, &wall));
+        (Batch { time: now(), rows: std::mem::take(&mut self.rows), wall: is_new.then_some(wall) }, ledgers)
     }
+}
+
+fn now() -> Micros {
+    micros(clock::now())
 }
 
 /// The task that feeds the recorder, and hands its batches to the writer.
@@ -116,8 +135,7 @@ struct Task {
     /// The value of `dropped` when the events were last taken.
     dropped_before: u64,
     writer: Sender<Batch>,
-    /// The batches that are not yet in the file: their time, when they were sent, and their size.
-    backlog: VecDeque<(Micros, Instant, usize)>,
+    backlog: VecDeque<Waiting>,
     backlog_bytes: usize,
     last_batch: Instant,
 }
@@ -153,16 +171,16 @@ impl Task {
             let status = self.shared.status.borrow();
             (status.recorded, status.fault.clone())
         };
-        while let Some((_, _, bytes)) = self.backlog.pop_front_if(|(time, ..)| *time <= recorded) {
-            self.backlog_bytes -= bytes;
+        while let Some(stored) = self.backlog.pop_front_if(|waiting| waiting.time <= recorded) {
+            self.backlog_bytes -= stored.bytes;
+            stored.ledgers.into_iter().for_each(|(machine, ledger)| machine.publish_ledger(ledger));
         }
         let events: Vec<_> = std::iter::from_fn(|| self.events.try_recv().ok()).take(EVENTS).collect();
         let shared = self.shared.clone();
         let mut recorder = shared.recorder.lock();
         let machines = self.plant.machines();
 
-        let behind = micros(clock::now()) < recorder.reached;
-        let paused = behind || self.backlog_bytes > BACKLOG_BYTES && !last;
+        let paused = self.backlog_bytes > BACKLOG_BYTES && !last;
         let due = if paused {
             self.dropped.fetch_add(events.len() as u64, Ordering::Relaxed);
             recorder.pause();
@@ -173,26 +191,29 @@ impl Task {
             recorder.sample(&machines, events, std::mem::replace(&mut self.dropped_before, dropped) != dropped);
             shared.wanted.swap(false, Ordering::Relaxed) || last || self.last_batch.elapsed() >= COMMIT
         };
+        let slow = self.backlog.front().is_some_and(|waiting| waiting.sent.elapsed() > SLOW);
         if due {
-            let batch = recorder.batch();
+            let (batch, mut ledgers) = recorder.batch();
+            if slow {
+                ledgers = Vec::new();
+            }
             self.last_batch = Instant::now();
             let bytes = batch.bytes();
-            self.backlog.push_back((batch.time, self.last_batch, bytes));
+            self.backlog.push_back(Waiting { time: batch.time, sent: self.last_batch, bytes, ledgers });
             self.backlog_bytes += bytes;
             // If the writer is gone, the backlog shows it.
             let _ = self.writer.send(batch);
         }
 
-        let slow = self.backlog.front().is_some_and(|(_, sent, _)| sent.elapsed() > SLOW);
-        let fault =
-            match disk_fault.or_else(|| slow.then(|| format!("the disk is too slow for {}", shared.path.display()))) {
-                _ if behind => Some(format!(
-                    "the clock is behind the history, which ends at {}; nothing is recorded until then",
-                    humantime::format_rfc3339_seconds(super::file::system_time(recorder.reached))
-                )),
-                Some(fault) if paused => Some(format!("{fault}; nothing is being recorded")),
-                fault => fault,
-            };
+        if slow {
+            // Totals that stand still would be worse than totals that a crash can make fall.
+            machines
+                .all()
+                .iter()
+                .for_each(|machine| machine.publish_ledger(Arc::new(machine.snapshot().ledger.clone())));
+        }
+        let fault = disk_fault.or_else(|| slow.then(|| format!("the disk is too slow for {}", shared.path.display())));
+        let fault = fault.map(|fault| if paused { format!("{fault}; nothing is being recorded") } else { fault });
         self.plant.health.set(PART, fault);
     }
 }

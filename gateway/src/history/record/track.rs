@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use packgate_engine::{Event, EventKind, Memory, Severity, Snapshot, Spec, Value};
+use packgate_engine::{Doubt, Event, EventKind, Ledger, Memory, Severity, Snapshot, Spec, Value};
 use packgate_mappings::report::{Micros, SECOND};
 use packgate_mappings::{Activity, Bad, Counts};
 
@@ -10,15 +10,31 @@ use super::meter::{Meter, Reading};
 use crate::history::file::micros;
 use crate::history::memory::{Base, Progress};
 use crate::history::store::{Begun, Row};
-use crate::runtime::{Machine, clock};
+use crate::runtime::Machine;
 
 /// A state and its fault code are read one after the other, so they may change this far apart.
 const SKEW: Micros = 2 * SECOND;
 
-pub(super) type Rows = Vec<(Arc<Spec>, Row)>;
+pub(in crate::history) type Rows = Vec<(Arc<Spec>, Row)>;
 
-pub(super) struct Track {
-    machine: Arc<Machine>,
+/// A machine, or in a test its engine on made-up time.
+pub(in crate::history) trait Recorded {
+    fn spec(&self) -> &Arc<Spec>;
+    fn snapshot(&self) -> Arc<Snapshot>;
+}
+
+impl Recorded for Machine {
+    fn spec(&self) -> &Arc<Spec> {
+        &self.spec
+    }
+
+    fn snapshot(&self) -> Arc<Snapshot> {
+        Machine::snapshot(self)
+    }
+}
+
+pub(in crate::history) struct Track<M = Machine> {
+    pub machine: Arc<M>,
     /// The last one sampled; `None` after an interruption.
     snapshot: Option<Arc<Snapshot>>,
     /// When that was.
@@ -33,34 +49,37 @@ pub(super) struct Track {
     values: Vec<(Micros, Result<Value, Bad>)>,
     /// What the stored memory was made from, and the progress stored since.
     stored: Option<(Base, Option<Progress>)>,
+    /// Those of the snapshot's doubts that have been stored.
+    doubts: Vec<Doubt>,
 }
 
-impl Track {
+impl<M: Recorded> Track<M> {
     /// `booked` are the totals that the history has already counted.
-    pub(super) fn new(machine: Arc<Machine>, booked: Counts) -> Self {
+    pub(in crate::history) fn new(machine: Arc<M>, booked: Counts, now: Micros) -> Self {
         Self {
             machine,
             snapshot: None,
-            sampled: micros(clock::now()),
+            sampled: now,
             open: None,
             closed: 0,
             fault: None,
             meter: Meter::new(booked),
             values: Vec::new(),
             stored: None,
+            doubts: Vec::new(),
         }
     }
 
     pub(super) fn memory(&self) -> Memory {
-        Memory::of(&self.machine.spec, &self.machine.snapshot())
+        Memory::of(self.machine.spec(), &self.machine.snapshot())
     }
 
     fn add(&self, rows: &mut Rows, row: Row) {
-        rows.push((self.machine.spec.clone(), row));
+        rows.push((self.machine.spec().clone(), row));
     }
 
     /// Goes on with the machine that a reload has put in its place.
-    pub(super) fn replace(&mut self, machine: &Arc<Machine>, rows: &mut Rows) {
+    pub(super) fn replace(&mut self, machine: &Arc<M>, rows: &mut Rows) {
         if !Arc::ptr_eq(&self.machine, machine) {
             self.interrupt(rows);
             self.machine = machine.clone();
@@ -70,12 +89,12 @@ impl Track {
     }
 
     pub(super) fn is_source_of(&self, event: &Event) -> bool {
-        Arc::ptr_eq(&self.machine.spec, &event.machine)
+        Arc::ptr_eq(self.machine.spec(), &event.machine)
     }
 
     /// Adds the last rows of a machine that has been retired, so that all it has counted is booked.
     pub(super) fn end(&mut self, rows: &mut Rows) {
-        self.sample(rows);
+        self.sample(super::now, rows);
         self.switch(micros(self.machine.snapshot().time), None, rows);
         self.interrupt(rows);
     }
@@ -91,7 +110,7 @@ impl Track {
         }
     }
 
-    pub(super) fn take(&mut self, Event { time, kind, .. }: Event, rows: &mut Rows) {
+    pub(in crate::history) fn take(&mut self, Event { time, kind, .. }: Event, rows: &mut Rows) {
         let time = micros(time);
         match kind {
             EventKind::Activity { to, .. } => self.switch(time, to, rows),
@@ -136,10 +155,10 @@ impl Track {
         }
     }
 
-    pub(super) fn sample(&mut self, rows: &mut Rows) {
+    pub(in crate::history) fn sample(&mut self, now: impl FnOnce() -> Micros, rows: &mut Rows) {
         // A snapshot is published before its events, so it is no older than any event taken so far.
         let snapshot = self.machine.snapshot();
-        let now = micros(clock::now());
+        let now = now();
         let before = self.snapshot.replace(snapshot.clone());
         if before.is_none() {
             self.reconcile(&snapshot, now, rows);
@@ -151,8 +170,14 @@ impl Track {
         if snapshot.online && before.as_ref().is_some_and(|before| before.since != snapshot.since) {
             self.meter.interrupt();
         }
-        let spec = self.machine.spec.clone();
+        let spec = self.machine.spec().clone();
         self.meter.take(reading(&spec, &snapshot));
+        let doubts = &snapshot.ledger.totals.doubts;
+        if *doubts != self.doubts {
+            let new = doubts.iter().filter(|doubt| !self.doubts.contains(doubt));
+            rows.extend(new.map(|doubt| (spec.clone(), Row::Doubt(*doubt))));
+            self.doubts = doubts.clone().into();
+        }
         self.values.resize(spec.recorded.len(), (0, Err(Bad::Down)));
         let changes = before.as_ref().map(|before| snapshot.changes_since(before));
         for (position, &tag) in spec.recorded.iter().enumerate() {
@@ -170,7 +195,8 @@ impl Track {
         if value != last && *value != Err(Bad::Waiting) {
             *last_time = time.max(*last_time + 1);
             *last = value.clone();
-            let row = Row::Sample { tag: self.machine.spec.recorded[position], time: *last_time, value: value.clone() };
+            let row =
+                Row::Sample { tag: self.machine.spec().recorded[position], time: *last_time, value: value.clone() };
             self.add(rows, row);
         }
     }
@@ -196,37 +222,41 @@ impl Track {
         }
     }
 
-    /// Adds the counts, and the memory that goes with them.
-    pub(super) fn finish_batch(&mut self, rows: &mut Rows) {
-        let (spec, Some(snapshot)) = (&self.machine.spec, &self.snapshot) else { return };
+    /// Adds the counts, and the memory that goes with them. Returns the ledger that these rows store, if it is new.
+    pub(in crate::history) fn finish_batch(&mut self, rows: &mut Rows) -> Option<Arc<Ledger>> {
+        let spec = self.machine.spec();
+        let snapshot = self.snapshot.as_ref()?;
         rows.extend(self.meter.drain().map(|span| (spec.clone(), Row::Counts(span))));
-        let time = micros(snapshot.time);
+        let time = micros(snapshot.ledger.time);
         if let Some((base, stored)) = &mut self.stored
             && let Some(progress) = base.progress(snapshot)
         {
-            if stored.as_ref() != Some(&progress) {
-                rows.push((spec.clone(), Row::Progress(time, stored.insert(progress).clone())));
+            if stored.as_ref() == Some(&progress) {
+                return None;
             }
-            return;
+            rows.push((spec.clone(), Row::Progress(time, Box::new(stored.insert(progress).clone()))));
+        } else {
+            rows.push((
+                spec.clone(),
+                Row::Memory(time, Box::new(Memory { stored: None, ..Memory::of(spec, snapshot) })),
+            ));
+            // Its last items are believed only a moment after it has ended.
+            rows.extend(snapshot.orders.previous.clone().map(|order| (spec.clone(), Row::Order(Box::new(order)))));
+            let base = Base::new(spec, snapshot);
+            let progress = base.progress(snapshot);
+            self.stored = Some((base, progress));
         }
-        rows.push((spec.clone(), Row::Memory(time, Box::new(Memory::of(spec, snapshot)))));
-        let base = Base::new(spec, snapshot);
-        let progress = base.progress(snapshot);
-        self.stored = Some((base, progress));
+        Some(Arc::new(snapshot.ledger.clone()))
     }
 }
 
 fn reading(spec: &Spec, snapshot: &Snapshot) -> Reading {
-    let roles = &spec.mapping.roles;
-    let tags = &snapshot.tags;
-    let counters = roles.production_in(tags);
-    let counting = roles.items_per_count_in(tags).is_ok();
-    let read_at = |tag: Option<usize>| {
-        tag.map(|tag| &tags[tag]).filter(|sample| counting && sample.value.is_ok()).map(|sample| micros(sample.time))
-    };
+    let totals = &snapshot.ledger.totals;
+    let counters = spec.mapping.roles.production_in(&snapshot.tags);
+    let read_at = |tag: Option<usize>| totals.counters.get(&tag?)?.followed().map(|(_, time)| micros(time));
     Reading {
         time: micros(snapshot.time),
-        totals: snapshot.totals.production,
+        totals: totals.production,
         read_at: [counters.processed, counters.defective, counters.good].map(read_at),
         design_speed: snapshot.status.design_speed.good(),
     }

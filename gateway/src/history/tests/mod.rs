@@ -2,6 +2,7 @@
 
 mod format;
 mod reports;
+mod simulation;
 mod tracing;
 
 use std::path::Path;
@@ -61,7 +62,7 @@ fn empty() -> Connection {
 /// Stores rows of the machines at these places, as if they had been recorded from [`START`] until `time`.
 fn write(db: &Connection, config: &Config, time: Micros, rows: impl IntoIterator<Item = (usize, Row)>) {
     let rows = rows.into_iter().map(|(machine, row)| (config.machines[machine].clone(), row)).collect();
-    store::write(db, &mut Ids::default(), &Batch { time, rows }).unwrap();
+    store::write(db, &mut Ids::default(), &Batch { time, rows, wall: None }).unwrap();
     db.execute("UPDATE machines SET first_seen = ?1, merged = ?1", [START]).unwrap();
 }
 
@@ -212,7 +213,7 @@ fn after_lost_events_the_snapshots_put_states_and_alarms_right() {
     let plant = Plant::new(config.clone());
     let machine = plant.new_machine(config.machines[0].clone(), Memory::default());
     plant.replace(config.clone(), vec![machine.clone()]);
-    let mut recorder = Recorder::new(Default::default(), 0);
+    let mut recorder = Recorder::new(Default::default());
     let mut feed = Feed::new(machine.clone());
     // Equipment Failure, then Emergency Stop.
     for (state, code) in [(1024, 17), (4096, 18)] {
@@ -222,7 +223,7 @@ fn after_lost_events_the_snapshots_put_states_and_alarms_right() {
         feed.commit();
         for missed in [true, false] {
             recorder.sample(&plant.machines(), Vec::new(), missed);
-            store::write(&db, &mut Ids::default(), &recorder.batch()).unwrap();
+            store::write(&db, &mut Ids::default(), &recorder.batch().0).unwrap();
         }
     }
     let reader = Reader::new(&db).unwrap();

@@ -15,13 +15,14 @@ use serde_json::{Value, json};
 use super::App;
 use super::error::ApiError;
 use super::tags::{self, Selection, Tag};
-use crate::runtime::Machine;
+use crate::runtime::{Machine, clock};
 
 /// An answer with more tags than this waits for its turn.
 const FEW_TAGS: usize = 200;
 
+/// The clock time of a moment in steady time.
 pub(super) fn timestamp(time: SystemTime) -> String {
-    humantime::format_rfc3339_millis(time).to_string()
+    humantime::format_rfc3339_millis(clock::label(time)).to_string()
 }
 
 pub(super) fn seconds(time: Duration) -> f64 {
@@ -74,7 +75,7 @@ struct Summary<'a> {
 fn summary<'a>(spec: &'a Spec, now: &'a Snapshot) -> Summary<'a> {
     let status = &now.status;
     let field = |field: StatusField| Field(field.read(status).value.ok());
-    let counts = now.totals.production;
+    let counts = now.published().totals.production;
     let text = |alarms: &'a AlarmManager, code: Option<i64>| {
         let alarm = alarms.active().iter().find(|alarm| code.map(|code| code as i32) == Some(alarm.id))?;
         Some(alarm.message.as_str()).filter(|message| !message.is_empty())
@@ -158,7 +159,7 @@ pub(super) async fn one(
         let mut rest = json!({
             "identity": { "name": identity.name, "manufacturer": identity.manufacturer, "serial": identity.serial },
             "control": rights(&app, &machine),
-            "times": times(spec, &now.times.packml),
+            "times": times(spec, &now.ledger.times.packml),
             "alarms": alarms(&now),
             "orders": {
                 "requested": now.orders.requested.as_ref().map(order),

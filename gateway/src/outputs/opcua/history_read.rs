@@ -8,7 +8,7 @@ use opcua::types::{DateTime, HistoryData, NodeId, ReadRawModifiedDetails, Status
 use packgate_mappings::Bad;
 
 use super::instance::Instance;
-use super::values::{Reading, stamped, status, timestamp};
+use super::values::{Reading, date_time, stamped, status};
 use crate::history::{History, Page, StateChange};
 use crate::runtime::logging::rationed;
 
@@ -63,7 +63,7 @@ pub(super) async fn read(
     let (rows, more) = series.next_page(&mut cursor).await?;
     let status = if rows.is_empty() { StatusCode::GoodNoData } else { StatusCode::Good };
     let value = |(time, value): Row| {
-        let time = timestamp(time);
+        let time = date_time(time);
         stamped(Reading { value, time }.into_data_value(), timestamps, time)
     };
     request.set_result(HistoryData { data_values: Some(rows.into_iter().map(value).collect()) });

@@ -21,6 +21,8 @@ use crate::runtime::{Machine, Plant};
 const REST: Duration = Duration::from_millis(10);
 /// When to try again if the library does not have the item yet.
 const RETRY: Duration = Duration::from_millis(50);
+/// A time stamp that goes back by more than this means that the clock was set back.
+const CLOCK_STEP: TimeDelta = TimeDelta::seconds(5);
 const SWEEP: Duration = Duration::from_secs(10);
 
 /// A subscription's id and an item's id.
@@ -228,7 +230,7 @@ impl Item {
     /// Passes a change on, or returns when to try again.
     ///
     /// The library can lose a change that comes within the sampling interval, and takes time from source timestamps.
-    /// So changes wait here, and their timestamps are always an interval apart, also when the clock is set back.
+    /// So changes wait here, and their timestamps are always an interval apart.
     fn deliver(
         &mut self,
         to: &mut Subscription,
@@ -256,7 +258,8 @@ impl Item {
 
     fn record(&mut self, reading: Reading, interval_ms: f64, gap: TimeDelta) -> DataValue {
         self.last = reading.value.clone();
-        self.stamp = reading.time.max(self.stamp + gap);
+        let is_clock_set_back = reading.time + gap + CLOCK_STEP < self.stamp;
+        self.stamp = if is_clock_set_back { reading.time } else { reading.time.max(self.stamp + gap) };
         let mut value = Reading { time: self.stamp, ..reading }.into_data_value();
         // The library compares values and not statuses, so one bad status after another has to differ in its value.
         self.last_was_null = value.value.is_none() && !self.last_was_null;
@@ -264,7 +267,8 @@ impl Item {
             value.value = Some(Variant::Empty);
         }
         // With a negative interval the library would repeat the first timestamp for ever; none is better.
-        value.source_timestamp = value.source_timestamp.filter(|_| interval_ms >= 0.0);
+        // And only a value without one makes it take timestamps that are older than the last.
+        value.source_timestamp = value.source_timestamp.filter(|_| interval_ms >= 0.0 && !is_clock_set_back);
         value
     }
 }

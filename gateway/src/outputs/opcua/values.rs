@@ -14,6 +14,7 @@ use packgate_protocols::{Category, SignalType};
 use super::instance::{Instance, is_speed};
 use super::model::template::Content;
 use super::{structures, units};
+use crate::runtime::clock;
 
 /// Where a variable of `model/machine.nodes` gets its value.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Deserialize)]
@@ -73,7 +74,12 @@ pub(super) fn status(bad: Bad) -> StatusCode {
     }
 }
 
+/// The clock time of a moment in steady time.
 pub(super) fn timestamp(time: SystemTime) -> DateTime {
+    date_time(clock::label(time))
+}
+
+pub(super) fn date_time(time: SystemTime) -> DateTime {
     chrono::DateTime::<chrono::Utc>::from(time).into()
 }
 
@@ -181,7 +187,7 @@ impl Instance {
         use ValueSource as S;
         let spec = &self.machine.spec;
         let status = &snapshot.status;
-        let times = &snapshot.times.packml;
+        let times = &snapshot.ledger.times.packml;
         let identity = &spec.description.identity;
         let known = |value: Variant| (Ok(value), snapshot.time);
         let text = |text: &Option<String>| known(text.as_deref().unwrap_or_default().into());
@@ -230,10 +236,10 @@ impl Instance {
             S::SpeedUnit => known(structure(units::information("1/min")).into()),
 
             S::ProdProcessedCount => {
-                count("Processed", counters().processed, snapshot, snapshot.totals.production.processed)
+                count("Processed", counters().processed, snapshot, snapshot.published().totals.production.processed)
             }
             S::ProdDefectiveCount => {
-                count("Defective", counters().defective, snapshot, snapshot.totals.production.defective)
+                count("Defective", counters().defective, snapshot, snapshot.published().totals.production.defective)
             }
             S::StopReason => sampled(&status.stop_reason, |code| {
                 let id = *code as i32;

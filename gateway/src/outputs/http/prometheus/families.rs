@@ -3,7 +3,7 @@
 use std::sync::{Arc, LazyLock};
 use std::time::Instant;
 
-use packgate_engine::{Failure, Latency, LinkStats, Snapshot, Tags};
+use packgate_engine::{Failure, Latency, LinkStats, Snapshot, Tags, Terms};
 use packgate_mappings::{ModeTable, StatusField, WsState};
 use packgate_protocols::packml::{State, UnitMode};
 
@@ -11,6 +11,8 @@ use super::text::{self, Series};
 use crate::runtime::Machine;
 
 const UNKNOWN_MODE: &str = "Unknown";
+/// In the order of [`Terms::CATEGORIES`].
+const CATEGORY_NAMES: [&str; 6] = ["running", "failure", "starved", "blocked", "stopped", "unplanned"];
 
 /// A machine as it was when a scrape began.
 pub(super) struct View {
@@ -29,6 +31,16 @@ impl View {
             now: Snapshot { tags: Tags::default(), ..Snapshot::clone(&machine.snapshot()) },
             link: machine.stats(),
         }
+    }
+
+    fn terms(&self) -> &Terms {
+        &self.now.published().terms
+    }
+
+    /// Whether it counts its processed items, or both the good and the defective ones.
+    fn has_processed(&self) -> bool {
+        let counts = self.now.published().totals.production;
+        counts.processed.or(counts.good.and(counts.defective)).is_some()
     }
 
     fn field(&self, field: StatusField) -> Option<f64> {
@@ -84,17 +96,38 @@ pub(super) const FAMILIES: &[Family] = &[
         out.single(view.field(StatusField::DesignSpeed));
     }),
     counter("packml_processed_total", "Items processed since first contact, defective ones included.", |view, out| {
-        out.single(view.now.totals.production.processed);
+        out.single(view.now.published().totals.production.processed);
     }),
     counter("packml_defective_total", "Defective items since first contact.", |view, out| {
-        out.single(view.now.totals.production.defective);
+        out.single(view.now.published().totals.production.defective);
     }),
     counter("packml_good_total", "Good items since first contact, where the machine counts those.", |view, out| {
-        out.single(view.now.totals.production.good);
+        out.single(view.now.published().totals.production.good);
     }),
     counter("ws_counted_total", "What each counter has counted since first contact.", counted),
     counter("packml_state_seconds_total", "Time with data in each unit mode and PackML state.", state_seconds),
     counter("ws_state_seconds_total", "Time with data in each WS state.", ws_state_seconds),
+    counter("packgate_report_seconds_total", "Time with data, by what the loss table counts it as.", |view, out| {
+        for (category, name) in Terms::CATEGORIES.into_iter().zip(CATEGORY_NAMES) {
+            out.labelled(&[("counts_as", name)], view.terms().seconds_of(category));
+        }
+    }),
+    counter("packgate_report_rated_seconds_total", "Running time with a known count and design speed.", |view, out| {
+        out.single(view.has_processed().then(|| view.terms().rated));
+    }),
+    counter("packgate_report_ideal_seconds_total", "What the items of that time take at design speed.", |view, out| {
+        out.single(view.has_processed().then(|| view.terms().ideal));
+    }),
+    counter("packgate_report_inspected_total", "Items seen made in planned time, of known quality.", |view, out| {
+        let counts = view.now.published().totals.production;
+        out.single(counts.good.or(counts.defective).filter(|_| view.has_processed()).map(|_| view.terms().inspected));
+    }),
+    counter("packgate_report_good_total", "The good ones of those, where the machine counts them.", |view, out| {
+        out.single(view.now.published().totals.production.good.map(|_| view.terms().good));
+    }),
+    counter("packgate_report_defective_total", "The defective ones, where the machine counts them.", |view, out| {
+        out.single(view.now.published().totals.production.defective.map(|_| view.terms().defective));
+    }),
     gauge("packgate_data_age_seconds", "Time since good data last came from the machine.", |view, out| {
         out.single(view.now.age(Instant::now()).map(|age| age.as_secs_f64()));
     }),
@@ -140,7 +173,7 @@ fn state_set(view: &View, out: &mut Series) {
 }
 
 fn counted(view: &View, out: &mut Series) {
-    for (tag, counter) in &view.now.totals.counters {
+    for (tag, counter) in &view.now.published().totals.counters {
         if let Some(total) = counter.total() {
             out.labelled(&[("tag", &view.machine.spec.point(*tag).name)], total);
         }
@@ -149,7 +182,7 @@ fn counted(view: &View, out: &mut Series) {
 
 /// States not yet visited are written as 0: `increase` misses what a series holds when it first appears.
 fn state_seconds(view: &View, out: &mut Series) {
-    let times = &view.now.times.total;
+    let times = &view.now.published().times.total;
     for (mode, _) in times.modes() {
         let mode_name =
             mode.map_or_else(|| UNKNOWN_MODE.to_owned(), |mode| mode_label(&view.machine.spec.mapping.modes, mode));
@@ -172,7 +205,7 @@ fn mode_label(modes: &ModeTable, mode: UnitMode) -> String {
 fn ws_state_seconds(view: &View, out: &mut Series) {
     static NAMES: LazyLock<Vec<(WsState, String)>> =
         LazyLock::new(|| WsState::all().map(|state| (state, format!("{state:?}"))).collect());
-    let times = &view.now.times.ws;
+    let times = &view.now.published().times.ws;
     for (state, name) in NAMES.iter().filter(|_| !times.is_empty()) {
         out.labelled(&[("state", name)], times.get(state).map_or(0.0, |time| time.as_secs_f64()));
     }

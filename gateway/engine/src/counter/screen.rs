@@ -1,0 +1,125 @@
+//! Holds readings back until later ones bear them out. Dropping a true reading loses nothing: the next holds its items.
+
+use std::collections::VecDeque;
+use std::time::SystemTime;
+
+use packgate_protocols::Number;
+
+use super::explain::{Explained, Explainer};
+use super::reach::Reach;
+use super::{Context, Counter, Reading, Seen, seconds_between};
+use crate::Elapsed;
+
+/// How many later readings a reading needs, and over how many seconds: on course, and off it.
+const ON_COURSE: (usize, f64) = (1, 0.5);
+const OFF_COURSE: (usize, f64) = (2, 0.8);
+/// A reading on course is believed if this many later ones say nothing about it, as after a reset.
+const UNCONTRADICTED: usize = 3;
+
+/// A reading that is now believed.
+pub(crate) struct Settled {
+    pub seen: Seen,
+    /// The machine's times at the reading before it, if the counter has been followed since then.
+    pub since: Option<Elapsed>,
+    /// When the reading before it was taken.
+    pub previous: SystemTime,
+    pub explained: Explained,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Witness {
+    For,
+    Against,
+    Neither,
+}
+
+/// What one counter has shown since its last believed reading.
+#[derive(Default)]
+pub(crate) struct Screen {
+    waiting: VecDeque<Seen>,
+    /// It could be read at the last attempt.
+    is_readable: bool,
+    explainer: Explainer,
+}
+
+impl Screen {
+    /// The counter cannot be read. Returns whether that is new.
+    pub(crate) fn interrupt(&mut self) -> bool {
+        std::mem::take(&mut self.is_readable)
+    }
+
+    pub(crate) fn add(&mut self, counter: &Counter, value: Number, at: SystemTime, elapsed: Elapsed) {
+        let after_gap = !std::mem::replace(&mut self.is_readable, true);
+        self.waiting.push_back(Seen { value: counter.unsigned(value), at, elapsed, after_gap });
+    }
+
+    pub(crate) fn batch_changed(&self, counter: &mut Counter, at: SystemTime) {
+        if counter.is_followed {
+            counter.habits.resets_with_batch = self.explainer.was_reset_near(at);
+        }
+    }
+
+    /// Takes the next reading that is borne out into the counter's total.
+    pub(crate) fn settle(&mut self, counter: &mut Counter, context: &Context) -> Option<Settled> {
+        loop {
+            let seen = *self.waiting.front()?;
+            let is_believed = match counter.last {
+                Some(last) if last.value != seen.value => self.weigh(counter, &last, context)?,
+                _ => true,
+            };
+            self.waiting.pop_front();
+            if !is_believed {
+                self.waiting.front_mut().into_iter().for_each(|next| next.after_gap |= seen.after_gap);
+                continue;
+            }
+            let since = self.explainer.elapsed.filter(|_| counter.is_followed && !seen.after_gap);
+            let previous = counter.last.map_or(seen.at, |last| last.seen);
+            let explained = self.explainer.take(counter, &seen, context);
+            counter.is_followed = self.is_readable && !self.waiting.iter().any(|later| later.after_gap);
+            return Some(Settled { seen, since, previous, explained });
+        }
+    }
+
+    /// Whether the oldest reading is borne out; `None` while it is too early to say.
+    fn weigh(&self, counter: &Counter, last: &Reading, context: &Context) -> Option<bool> {
+        let seen = self.waiting.front()?;
+        let newest = self.waiting.back()?;
+        let reach = |from: &Reading, to: &Seen| Reach::between(from, to, true, &counter.habits, context);
+        let way = |from: &Reading, to: &Seen| match to.value.minus(from.value).to_f64() {
+            rise if rise >= 0.0 => Some(rise),
+            _ => counter.way_over_top(from.value, to.value, |top| reach(from, to).usual.min(top / 4.0)),
+        };
+        let rise = way(last, seen);
+        let own_reach = reach(last, seen);
+        let is_on_course = own_reach.run_time > 0.0 && rise.is_some_and(|rise| rise <= own_reach.steady);
+        let (readings, seconds) = if is_on_course { ON_COURSE } else { OFF_COURSE };
+        let later = self.waiting.len() - 1;
+        if later < readings || seconds_between(seen.at, newest.at) < seconds {
+            return None;
+        }
+        let doubted = Reading { value: seen.value, changed: seen.at, seen: seen.at, run_time: seen.elapsed.run_time };
+        let hear = |witness: &Seen| {
+            let from_last = way(last, witness);
+            // With a design speed that is far too low, each reading is as far off as the one before.
+            let limit = reach(&doubted, witness).utmost.max(4.0 * later as f64 * rise.unwrap_or(0.0));
+            let from_doubted = way(&doubted, witness).filter(|way| *way <= limit);
+            let miss = |way: f64, from: &Reading| (way - counter.habits.speed * reach(from, witness).run_time).abs();
+            match (rise, from_last, from_doubted) {
+                (Some(rise), Some(less), _) if less < rise => Witness::Against,
+                (None, Some(old), new) if old <= reach(last, witness).usual => match new {
+                    Some(new) if miss(new, &doubted) < miss(old, last) => Witness::For,
+                    _ => Witness::Against,
+                },
+                (_, _, Some(_)) => Witness::For,
+                (_, _, None) => Witness::Neither,
+            }
+        };
+        let count = |kind| self.waiting.iter().skip(1).filter(|witness| hear(witness) == kind).count();
+        let against = count(Witness::Against);
+        match hear(newest) {
+            Witness::For => Some(is_on_course && against == 0 || count(Witness::For) * 2 > later),
+            Witness::Neither if is_on_course && against == 0 => (later >= UNCONTRADICTED).then_some(true),
+            Witness::Against | Witness::Neither => Some(false),
+        }
+    }
+}

@@ -1,0 +1,244 @@
+//! Books time and counts in the ledger, and says what is doubtful about them.
+
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use packgate_mappings::report::LossTable;
+use packgate_mappings::{Counts, Production};
+use packgate_protocols::packml::State;
+
+use super::Tracker;
+use crate::counter::{Context, Screen, Settled};
+use crate::{Activity, Counter, Doubt, DoubtKind, Finding, Ledger, Now};
+
+/// The history looks several times a second, and a counter gives a doubt at most about once a second.
+const KEPT_DOUBTS: usize = 32;
+const STANDING: [State; 6] =
+    [State::Stopped, State::Idle, State::Held, State::Suspended, State::Aborted, State::Complete];
+
+/// Which of the three production counters a tag is.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Role {
+    Processed,
+    Defective,
+    Good,
+}
+
+impl Role {
+    fn of(tag: usize, counters: Production) -> Option<Self> {
+        let roles =
+            [(counters.processed, Self::Processed), (counters.defective, Self::Defective), (counters.good, Self::Good)];
+        roles.into_iter().find(|(own, _)| *own == Some(tag)).map(|(_, role)| role)
+    }
+
+    /// Counts in which only this one is known.
+    fn counts(self, items: f64) -> Counts {
+        Counts::from_each([Self::Processed, Self::Defective, Self::Good].map(|role| (role == self).then_some(items)))
+    }
+}
+
+impl Tracker {
+    pub(crate) fn set_losses(&mut self, losses: Arc<LossTable>) {
+        self.losses = losses;
+        self.category = None;
+    }
+
+    /// Lets the outputs show a ledger, which is now safe on the disk.
+    pub(crate) fn show(&mut self, ledger: Arc<Ledger>) {
+        if self.next.stored.as_ref().is_some_and(|shown| shown.time <= ledger.time) {
+            self.next.stored = Some(ledger);
+            self.unpublished = true;
+            self.show_first_readings();
+            self.count_order();
+        }
+    }
+
+    /// A total of 0 cannot fall, so it need not wait for the disk.
+    fn show_first_readings(&mut self) {
+        let Some(stored) = &mut self.next.stored else { return };
+        let totals = &self.next.ledger.totals;
+        if stored.totals.production.each().map(|it| it.is_some()) != totals.production.each().map(|it| it.is_some()) {
+            Arc::make_mut(&mut Arc::make_mut(stored).totals).production.add(totals.production, 0.0);
+        }
+    }
+
+    pub(super) fn book_times(&mut self, now: Now) {
+        let elapsed = now.instant - std::mem::replace(&mut self.booked_at, now.instant);
+        let ledger = &mut self.next.ledger;
+        ledger.time = now.steady;
+        let activity = Activity::of(&self.next.status);
+        if !activity.is_some_and(|activity| STANDING.contains(&activity.state)) {
+            ledger.run_time += elapsed.as_secs_f64();
+        }
+        if let Some(activity) = activity {
+            let known = self.category.filter(|(known, _)| *known == activity);
+            let (_, category) =
+                *self.category.insert(known.unwrap_or_else(|| (activity, self.losses.category(&activity))));
+            ledger.times.book(activity, elapsed);
+            ledger.terms.book(category, elapsed);
+        }
+    }
+
+    /// Notes the counters that cannot be read any more.
+    pub(super) fn interrupt_bad_counters(&mut self) {
+        for (tag, screen) in &mut self.screens {
+            if self.next.tags[*tag].value.is_err() && screen.interrupt() {
+                Arc::make_mut(&mut self.next.ledger.totals).counters.entry(*tag).and_modify(|it| it.interrupt());
+            }
+        }
+    }
+
+    pub(super) fn note_batch_change(&mut self, at: SystemTime) {
+        self.batch_changed = Some(at);
+        for (tag, counter) in &mut Arc::make_mut(&mut self.next.ledger.totals).counters {
+            self.screens[tag].batch_changed(counter, at);
+        }
+    }
+
+    /// Takes in the new readings of these counters.
+    pub(super) fn count(&mut self, tags: &[usize], time: SystemTime) {
+        if tags.is_empty() {
+            return;
+        }
+        let spec = self.spec.clone();
+        let counters = spec.mapping.roles.production_in(&self.next.tags);
+        let items_per_count = spec.mapping.roles.items_per_count_in(&self.next.tags).ok();
+        let is_booting = self.next.status.ws_state_code.good() == Some(0);
+        for &tag in tags {
+            let role = Role::of(tag, counters);
+            let value = self.next.tags[tag].to_number().good().filter(|value| !(is_booting && *value == 0.into()));
+            let elapsed = self.next.ledger.elapsed();
+            let (counter, screen) = self.counter(tag);
+            // Until it is known what a count is worth, the items wait in the machine's counter.
+            let Some((value, items)) = value.zip(role.map_or(Some(1.0), |_| items_per_count)) else {
+                screen.interrupt();
+                counter.interrupt();
+                continue;
+            };
+            screen.add(counter, value, time, elapsed);
+            let design_speed = role.and(self.next.status.design_speed.good()).map(|speed| speed / items / 60.0);
+            let context = Context { is_production: role.is_some(), design_speed, batch_changed: self.batch_changed };
+            while let (counter, screen) = self.counter(tag)
+                && let Some(settled) = screen.settle(counter, &context)
+            {
+                self.note_doubts(tag, role.map(|_| items), &settled);
+                if let Some(role) = role {
+                    self.book_items(role, counters, settled.explained.added * items, &settled);
+                }
+            }
+        }
+        self.show_first_readings();
+        self.count_order();
+    }
+
+    fn counter(&mut self, tag: usize) -> (&mut Counter, &mut Screen) {
+        let counter = Arc::make_mut(&mut self.next.ledger.totals).counters.get_mut(&tag);
+        counter.zip(self.screens.get_mut(&tag)).expect("each counter of the spec has both")
+    }
+
+    fn book_items(&mut self, role: Role, counters: Production, items: f64, settled: &Settled) {
+        let Settled { seen, since, explained, .. } = settled;
+        let ledger = &mut self.next.ledger;
+        Arc::make_mut(&mut ledger.totals).production.add(role.counts(items), 1.0);
+        if let Some(since) = since {
+            let is_followed =
+                |tag: Option<usize>| tag.and_then(|tag| ledger.totals.counters.get(&tag)?.followed()).is_some();
+            let [processed, defective, good] = [counters.processed, counters.defective, counters.good].map(is_followed);
+            let running = seen.elapsed.running - since.running;
+            let data = seen.elapsed.data - since.data;
+            // As in a report, items belong to the running time between two readings if there is any.
+            let planned = match () {
+                () if running > 0.0 => items,
+                () if data > 0.0 => items * ((seen.elapsed.planned - since.planned) / data).clamp(0.0, 1.0),
+                () => 0.0,
+            };
+            let terms = &mut ledger.terms;
+            let adds_up = !processed && defective && good;
+            if role == Role::Processed || adds_up {
+                if let Some(speed) = self.next.status.design_speed.good() {
+                    terms.ideal += planned / speed * 60.0;
+                    terms.rated += if role == Role::Defective { 0.0 } else { running };
+                }
+                terms.inspected += if defective || good { planned } else { 0.0 };
+            }
+            match role {
+                Role::Defective if processed || adds_up => terms.defective += planned,
+                Role::Good if processed || adds_up => terms.good += planned,
+                _ => {}
+            }
+        }
+        if items > 0.0 {
+            self.credit_earlier_order(role.counts(items), seen.at, explained.is_reset, seen.after_gap);
+        }
+    }
+
+    /// `items` is what a count is worth, for a counter of production.
+    fn note_doubts(&mut self, tag: usize, items: Option<f64>, Settled { seen, previous, explained, .. }: &Settled) {
+        if let Some((kind, counts)) = explained.doubt {
+            self.stats.counter_jumps += u64::from(kind == DoubtKind::Jump);
+            if items.is_some() || kind == DoubtKind::Jump {
+                self.report(finding(kind, &self.spec.point(tag).name, &seen.value.to_string(), counts));
+            }
+        }
+        let Some(items) = items else { return };
+        let has_new_batch = seen.after_gap && self.batch_changed > Some(*previous) && *previous < seen.at;
+        let batch_doubt = has_new_batch.then_some((DoubtKind::BatchChange, explained.added));
+        let doubts = &mut Arc::make_mut(&mut self.next.ledger.totals).doubts;
+        if let Some(since) = explained.clears_since {
+            doubts.iter_mut().filter(|it| it.tag == tag && it.start >= since).for_each(|it| it.is_cleared = true);
+        }
+        for (kind, counts) in explained.doubt.into_iter().chain(batch_doubt.filter(|(_, counts)| *counts > 0.0)) {
+            let start = explained.clears_since.unwrap_or(*previous);
+            if doubts.len() == KEPT_DOUBTS {
+                doubts.pop_front();
+            }
+            doubts.push_back(Doubt {
+                start,
+                end: self.next.ledger.time,
+                tag,
+                kind,
+                items: counts * items,
+                is_cleared: false,
+            });
+        }
+    }
+}
+
+fn finding(kind: DoubtKind, tag: &str, value: &str, counts: f64) -> Finding {
+    let check_speed =
+        "check `design_speed` and `items_per_count`, or choose another counter with `processed` or `defective`";
+    let check_counts = "compare the counts of that time with the machine's own";
+    let (name, evidence, fix) = match kind {
+        DoubtKind::Jump => (
+            "counter_jump",
+            format!("it jumped to {value}, by more than the machine can have made; the jump is not counted"),
+            check_speed,
+        ),
+        DoubtKind::Burst => (
+            "counter_burst",
+            format!("it rose by {counts} at once, which is more than expected but counted"),
+            check_speed,
+        ),
+        DoubtKind::Excess => (
+            "counter_excess",
+            format!("it took back {counts} that had been counted; they are taken off its next rises"),
+            check_counts,
+        ),
+        DoubtKind::Reset => (
+            "counter_reset",
+            format!("it changed to {value} unseen, which is taken for a reset; what it counted just before is missing"),
+            check_counts,
+        ),
+        DoubtKind::Restored => (
+            "counter_restored",
+            format!("it fell by {counts} to {value}, which is taken for a restored value; nothing is counted for that"),
+            check_counts,
+        ),
+        DoubtKind::Wrap | DoubtKind::BatchChange => (
+            "counter_wrap",
+            "it was unseen for so long that it is not certain how often it passed its top".to_owned(),
+            "use a counter of 32 bits if the machine has one",
+        ),
+    };
+    Finding::new(name, Some(tag), evidence, fix)
+}

@@ -1,0 +1,125 @@
+//! The notes of a report that say where its counts or its times may be wrong.
+
+use std::collections::BTreeMap;
+
+use packgate_engine::{ClockDoubt, DoubtKind, Piece};
+use packgate_mappings::report::{Micros, Period, SECOND, clock};
+use serde::Deserialize;
+use serde::de::IntoDeserializer;
+use serde::de::value::{Error, StrDeserializer};
+
+use super::Reader;
+use crate::history::file::select;
+
+/// A doubt that spans the end of a period is among the first that end after it, since each counter has one at a time.
+const SPANNING: usize = 16;
+/// Labels that are repeated for less than this are not worth a note.
+const NOTABLE_REPEAT: Micros = 2 * SECOND;
+
+impl Reader<'_> {
+    /// For the clock times of `periods`.
+    pub(super) fn doubts(&self, machine: &str, periods: impl Iterator<Item = Period>) -> rusqlite::Result<Vec<String>> {
+        let id = self.id(machine)?;
+        let mut notes = Vec::new();
+        let mut doubts = BTreeMap::new();
+        for period in periods {
+            notes.extend(self.clock_notes(id, &self.wall.pieces(period))?);
+            for steady in self.steady_periods(period) {
+                let sql = format!(
+                    "SELECT end_time, tag, kind, items FROM doubts WHERE machine = ?1 AND end_time >= ?2 AND end_time < ?3
+                     UNION ALL SELECT end_time, tag, kind, items FROM (SELECT * FROM doubts WHERE machine = ?1
+                     AND end_time >= ?3 ORDER BY end_time LIMIT {SPANNING}) WHERE start_time < ?3"
+                );
+                let read = |row: &rusqlite::Row| {
+                    Ok(((row.get::<_, String>(1)?, row.get::<_, String>(2)?, row.get::<_, Micros>(0)?), row.get(3)?))
+                };
+                doubts.extend(select::<(_, f64)>(self.db, &sql, [id, steady.start, steady.end], read)?);
+            }
+        }
+        notes.sort();
+        notes.dedup();
+        let doubts: Vec<_> = doubts.into_iter().collect();
+        for same in doubts.chunk_by(|(first, _), (next, _)| (&first.0, &first.1) == (&next.0, &next.1)) {
+            let (tag, kind, _) = &same[0].0;
+            notes.push(counter_note(tag, kind, same.len(), same.iter().map(|(_, items)| items).sum()));
+        }
+        Ok(notes)
+    }
+
+    fn clock_notes(&self, machine: i64, pieces: &[Piece]) -> rusqlite::Result<Vec<String>> {
+        if pieces.len() < 2 && pieces.iter().all(|piece| piece.doubt.is_none()) {
+            return Ok(Vec::new());
+        }
+        let mut notes = Vec::new();
+        let mut labels = Vec::new();
+        for piece in pieces {
+            let Some(data) = self.data_within(machine, piece.steady)? else { continue };
+            labels.push((data.start + piece.shift, data.end + piece.shift));
+            notes.extend(piece.doubt.map(|doubt| match doubt {
+                ClockDoubt::Estimated => {
+                    "The computer's clock was wrong for some of this data, so it is an estimate that it belongs to this \
+                     period. Its durations are right."
+                        .to_owned()
+                }
+                ClockDoubt::Disputed(step) => format!(
+                    "The computer's clock was set {} by {}, so the times of this data may be off by that. Its durations \
+                     are right.",
+                    if step > 0 { "forward" } else { "back" },
+                    clock((step.abs() / SECOND) as f64),
+                ),
+            }));
+        }
+        labels.sort_unstable();
+        if labels.windows(2).any(|pair| pair[0].1.min(pair[1].1) - pair[1].0 >= NOTABLE_REPEAT) {
+            notes
+                .push("The computer's clock was set back, so some of this period came twice. Both are counted.".into());
+        }
+        Ok(notes)
+    }
+
+    /// From a machine's first data in a period to its last.
+    fn data_within(&self, machine: i64, period: Period) -> rusqlite::Result<Option<Period>> {
+        let sql = "SELECT min(start_time), max(coalesce(end_time, ?4)) FROM states WHERE machine = ?1 AND start_time < ?3
+                   AND start_time >= coalesce((SELECT max(start_time) FROM states WHERE machine = ?1 AND start_time <= ?2), 0)
+                   AND coalesce(end_time, ?4) > ?2";
+        let read = |row: &rusqlite::Row| Ok(row.get::<_, Option<Micros>>(0)?.zip(row.get(1)?));
+        let found = select(self.db, sql, [machine, period.start, period.end, self.recorded], read)?.pop().flatten();
+        Ok(found.map(|(start, end)| Period::new(start, end).within(period)))
+    }
+}
+
+fn counter_note(tag: &str, kind: &str, times: usize, items: f64) -> String {
+    let how_often = if times == 1 { String::new() } else { format!(" {times} times") };
+    let name: StrDeserializer<Error> = kind.into_deserializer();
+    let what = match DoubtKind::deserialize(name) {
+        Ok(DoubtKind::Jump) => {
+            format!("jumped{how_often} by more than the machine can have made. These {items:.0} items are not counted")
+        }
+        Ok(DoubtKind::Burst) => {
+            format!(
+                "rose{how_often} by more than expected. These {items:.0} items are counted, but may not have been made"
+            )
+        }
+        Ok(DoubtKind::Excess) => {
+            format!("took back{how_often} items that had been counted. They are taken off the items that follow")
+        }
+        Ok(DoubtKind::Reset) => format!(
+            "seems to have been reset{how_often} while it was not read. The {items:.0} items since the reset are counted; \
+             what it counted just before is missing"
+        ),
+        Ok(DoubtKind::Restored) => format!(
+            "fell{how_often} by {items:.0} items, which is taken for a stored value that was restored. If it was reset, or \
+             counted on meanwhile, items are missing"
+        ),
+        Ok(DoubtKind::Wrap) => {
+            format!(
+                "was not read{how_often} for so long that it may have passed its top more or less often than is counted"
+            )
+        }
+        Ok(DoubtKind::BatchChange) => format!(
+            "was not read{how_often} while the batch changed. The {items:.0} items of that time went to the new order"
+        ),
+        Err(_) => "did something unexpected, so its count may be wrong".to_owned(),
+    };
+    format!("The counter {tag} {what}.")
+}
