@@ -99,7 +99,7 @@ impl Reach {
             () if !context.is_production => (steady + minute, burst(GENEROUS_SPEED.max(speed))),
             () if !is_running && habits.rises == 0 && run_time > 0.0 => (steady, steady + minute),
             () if !is_running => (steady, steady),
-            () if habits.is_known() => (steady, steady + minute),
+            () if habits.is_known() => (steady + run_out.min(minute), steady + minute),
             () => (steady + minute, burst(context.design_speed.map_or(GENEROUS_SPEED, |_| speed))),
         };
         Self { run_time, speed, run_out, steady, usual, utmost }

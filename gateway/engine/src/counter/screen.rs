@@ -91,8 +91,12 @@ impl Screen {
         };
         let rise = way(last, seen);
         let own_reach = reach(last, seen);
-        let is_on_course = own_reach.run_time > 0.0 && rise.is_some_and(|rise| rise <= own_reach.steady);
-        let (readings, seconds) = if is_on_course { ON_COURSE } else { OFF_COURSE };
+        let has_run = self.explainer.elapsed.is_none_or(|before| before.run_time < seen.elapsed.run_time);
+        let is_on_course = has_run && rise.is_some_and(|rise| rise <= own_reach.steady);
+        // Between the steps of a counter that moves once a pallet, much junk would fit its course.
+        let moves_in_steps = counter.habits.step > own_reach.run_out;
+        let (readings, seconds) = if is_on_course && !moves_in_steps { ON_COURSE } else { OFF_COURSE };
+        let may_be_reset = seen.value.to_f64() <= own_reach.run_out;
         let later = self.waiting.len() - 1;
         if later < readings || seconds_between(seen.at, newest.at) < seconds {
             return None;
@@ -107,7 +111,8 @@ impl Screen {
             match (rise, from_last, from_doubted) {
                 (Some(rise), Some(less), _) if less < rise => Witness::Against,
                 (None, Some(old), new) if old <= reach(last, witness).usual => match new {
-                    Some(new) if miss(new, &doubted) < miss(old, last) => Witness::For,
+                    // Soon after a reset, the counter may be past a low value that it had before.
+                    Some(new) if may_be_reset && old > 0.0 && miss(new, &doubted) < miss(old, last) => Witness::For,
                     _ => Witness::Against,
                 },
                 (_, _, Some(_)) => Witness::For,

@@ -127,10 +127,13 @@ impl WallClock {
         if step.abs() >= NOTABLE_STEP {
             self.last_step = Some((now, step));
         }
-        // A step back to where the clock was earlier in this run shows that all in between was wrong.
-        let is_restored = |earlier: &ClockSetting| (offset - earlier.offset).abs() < MINUTE.min(step.abs() / 10);
+        // A step back to where the clock has stood for longer in this run shows that all in between was wrong.
+        let is_restored = |pair: &[ClockSetting]| {
+            let is_same = (offset - pair[0].offset).abs() < MINUTE.min(step.abs() / 10);
+            is_same && pair[1].start - pair[0].start >= now - pair[1].start
+        };
         let run = self.run_start();
-        if let Some(position) = self.settings[run..].iter().rposition(is_restored) {
+        if let Some(position) = self.settings[run..].windows(2).rposition(is_restored) {
             self.settings.truncate(run + position + 1);
         } else if live.downtime.is_none() && now - live.start < SHORTEST_SETTING {
             self.settings.last_mut().into_iter().for_each(|live| live.offset = offset);

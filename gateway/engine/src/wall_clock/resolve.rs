@@ -59,6 +59,7 @@ impl Resolver<'_> {
             match believed {
                 Some(later) if self.moves_with(position, later, run.start) => {
                     self.shifts[position] = self.shifts[later];
+                    self.doubts[position] = self.doubts[later];
                     continue;
                 }
                 _ if !self.is_set(position) => continue,
@@ -107,8 +108,11 @@ impl Resolver<'_> {
         if step.abs() < MINUTE {
             return;
         }
-        let is_new = self.end(later) - self.settings[later].start < DAY;
-        for position in earlier.start..if is_new { later + 1 } else { earlier.end } {
+        let moves_along =
+            |next: &usize| self.settings[*next].downtime.is_none() && self.shifts[*next] == self.shifts[later];
+        let last = (later + 1..self.settings.len()).take_while(moves_along).last().unwrap_or(later);
+        let is_new = self.end(last) - self.settings[later].start < DAY;
+        for position in earlier.start..if is_new { last + 1 } else { earlier.end } {
             self.doubts[position].get_or_insert(ClockDoubt::Disputed(step));
         }
     }

@@ -169,3 +169,15 @@ fn two_programs_that_fight_over_the_clock_add_no_settings() {
     }
     assert_eq!(computer.wall.settings.len(), 1);
 }
+
+#[test]
+fn a_clock_that_falls_back_to_its_first_error_is_not_believed_for_that() {
+    let mut computer = Computer::start(-HOUR);
+    computer.run(MINUTE);
+    computer.set(0);
+    let right = computer.run(3 * DAY);
+    computer.set(-HOUR);
+    let wrong = computer.run(MINUTE);
+    computer.set(0);
+    assert_eq!([right, wrong].map(|moment| computer.error(moment)), [(0, None); 2]);
+}
