@@ -9,15 +9,20 @@ use anyhow::{Context as _, bail, ensure};
 use packgate_mappings::report::{CountSpan, Interval, Micros, Period};
 use packgate_mappings::{Activity, Counts, Program, WsMode, WsState};
 use packgate_protocols::packml::{State, UnitMode};
+use rusqlite::config::DbConfig;
 use rusqlite::{Connection, ErrorCode, OpenFlags, Row, TransactionBehavior};
 
+use super::check::Damage;
 pub(super) use crate::runtime::clock::{micros, system_time};
 
 pub(super) const NAME: &str = "history.sqlite";
 /// "PkGt", which tells our files from other SQLite files.
-const APPLICATION_ID: i32 = 0x506b_4774;
+pub(super) const APPLICATION_ID: i32 = 0x506b_4774;
 /// The one at index N leads from version N to the next.
 const MIGRATIONS: [&str; 2] = [include_str!("migrations/1.sql"), include_str!("migrations/2.sql")];
+/// The format that is written.
+pub(super) const VERSION: usize = MIGRATIONS.len();
+pub(super) const FOREIGN: &str = "it is another program's database";
 
 pub(super) fn duration(length: Micros) -> Duration {
     Duration::from_micros(length.try_into().unwrap_or(0))
@@ -36,6 +41,8 @@ pub(super) fn floor(time: Micros, size: Micros) -> Micros {
 /// Opens or creates the file, and brings it to the present version.
 pub(super) fn open_to_write(path: &Path) -> anyhow::Result<Connection> {
     let mut connection = Connection::open(path)?;
+    // Closing a file that has turned out to be damaged must leave it and its log as they are.
+    connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
     connection.busy_timeout(Duration::from_secs(1))?;
     connection.set_prepared_statement_cache_capacity(64);
     // Checked first, so that a file that is refused is left as it was.
@@ -46,29 +53,45 @@ pub(super) fn open_to_write(path: &Path) -> anyhow::Result<Connection> {
          PRAGMA temp_store = MEMORY",
     )?;
     let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
-    for (reached, migration) in (1..).zip(MIGRATIONS).skip(version) {
-        transaction.execute_batch(migration)?;
-        transaction.pragma_update(None, "application_id", APPLICATION_ID)?;
-        transaction.pragma_update(None, "user_version", reached)?;
-    }
+    migrate(&transaction, version, VERSION)?;
     transaction.commit()?;
     Ok(connection)
+}
+
+pub(super) fn migrate(db: &Connection, from: usize, to: usize) -> rusqlite::Result<()> {
+    for (reached, migration) in (1..).zip(MIGRATIONS).take(to).skip(from) {
+        db.execute_batch(migration)?;
+        db.pragma_update(None, "application_id", APPLICATION_ID)?;
+        db.pragma_update(None, "user_version", reached)?;
+    }
+    Ok(())
+}
+
+/// SQLite deletes the log of an empty file, even when it only reads.
+pub(super) fn ensure_not_empty(path: &Path) -> anyhow::Result<()> {
+    ensure!(path.metadata()?.len() > 0, Damage("it is empty".to_owned()));
+    Ok(())
 }
 
 /// Opens the file for one consistent view, whether or not a gateway is writing it.
 pub(super) fn open_to_read(path: &Path) -> anyhow::Result<Connection> {
     let open = || {
         ensure!(path.try_exists()?, "it does not exist yet; the gateway makes it when it first runs");
+        ensure_not_empty(path)?;
         let connection =
             Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_NO_MUTEX)?;
         connection.execute_batch("BEGIN")?;
         let version = version(&connection)?;
         ensure!(version > 0, "it is empty; the gateway fills it when it first runs");
-        // Later formats only add tables, so an older file reads as if it had them and they were empty.
-        MIGRATIONS[version..].iter().try_for_each(|migration| connection.execute_batch(&as_temporary(migration)))?;
+        add_newer_tables(&connection, version)?;
         Ok(connection)
     };
     open().with_context(|| format!("cannot read the history {}", path.display()))
+}
+
+/// Later formats only add tables, so an older file can be read unchanged with those tables in memory.
+fn add_newer_tables(connection: &Connection, version: usize) -> rusqlite::Result<()> {
+    MIGRATIONS[version..].iter().try_for_each(|migration| connection.execute_batch(&as_temporary(migration)))
 }
 
 /// The same statements, making tables that only this connection has.
@@ -79,8 +102,12 @@ pub(super) fn as_temporary(sql: &str) -> String {
 /// Opens the file in a way that needs no room on the disk. `None` if nothing was ever stored in it.
 pub(super) fn open_on_full_disk(path: &Path) -> anyhow::Result<Option<Connection>> {
     let connection = Connection::open(path)?;
-    connection.execute_batch("PRAGMA locking_mode = EXCLUSIVE")?;
-    Ok((version(&connection)? > 0).then_some(connection))
+    connection.execute_batch("PRAGMA locking_mode = EXCLUSIVE; PRAGMA temp_store = MEMORY")?;
+    let version = version(&connection)?;
+    if version > 0 {
+        add_newer_tables(&connection, version)?;
+    }
+    Ok((version > 0).then_some(connection))
 }
 
 /// Whether an error is the disk's doing, and may pass by itself.
@@ -92,15 +119,19 @@ pub(super) fn may_pass(error: &anyhow::Error) -> bool {
 fn version(connection: &Connection) -> anyhow::Result<usize> {
     let number = |sql| connection.query_row(sql, [], |row| row.get::<_, i64>(0));
     let version = number("PRAGMA user_version")? as usize;
-    let known = MIGRATIONS.len();
-    if version > known {
+    ensure_known(version)?;
+    let blank = version == 0 && number("SELECT count(*) FROM sqlite_schema")? == 0;
+    ensure!(blank || number("PRAGMA application_id")? == i64::from(APPLICATION_ID), FOREIGN);
+    Ok(version)
+}
+
+pub(super) fn ensure_known(version: usize) -> anyhow::Result<()> {
+    if version > VERSION {
         bail!(
-            "it has the format {version}, from a newer packgate; this one reads up to {known}. Upgrade, or move the file away"
+            "it has the format {version}, from a newer packgate; this one reads up to {VERSION}. Upgrade, or move the file away"
         );
     }
-    let blank = version == 0 && number("SELECT count(*) FROM sqlite_schema")? == 0;
-    ensure!(blank || number("PRAGMA application_id")? == i64::from(APPLICATION_ID), "it is another program's database");
-    Ok(version)
+    Ok(())
 }
 
 /// The columns that [`interval`] reads. An open interval lasts until the last commit.

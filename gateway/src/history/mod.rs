@@ -2,13 +2,19 @@
 //!
 //! A task turns events and snapshots into batches of rows (`record`), and a thread of its own commits them
 //! (`writer`), so the disk never holds up a machine. Each query opens the file for itself (`query`).
+//! The `guard` finds damage (`check`), and has a new file made from what is left (`rescue`).
 
+mod backup;
+mod check;
 mod file;
+mod guard;
 mod layouts;
 mod memory;
 mod query;
 mod record;
 mod renames;
+mod rescue;
+mod schema;
 mod settings;
 mod store;
 mod summaries;
@@ -30,6 +36,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Semaphore, watch};
 use tokio_util::sync::CancellationToken;
 
+use self::guard::Condition;
 pub(crate) use self::query::{List, Page, Reader, Refusal, Report, Scope, Selection, StateChange, Table, When, csv};
 use self::record::Recorder;
 pub(crate) use self::settings::{HistoryConfig, Settings, check, read_settings};
@@ -52,6 +59,7 @@ struct Shared {
     /// Until recording starts.
     writer: Mutex<Option<Writer>>,
     status: watch::Receiver<WriterStatus>,
+    condition: Arc<Condition>,
     /// A query is waiting for the next commit.
     wanted: AtomicBool,
     readers: Arc<Semaphore>,
@@ -71,6 +79,7 @@ impl History {
         Ok(Self(Arc::new(Shared {
             path,
             recorder: Mutex::new(Recorder::new(memories)),
+            condition: writer.condition(),
             writer: Mutex::new(Some(writer)),
             status,
             wanted: AtomicBool::new(false),
@@ -92,7 +101,7 @@ impl History {
     /// Starts recording. Called before the first machine is read.
     pub(crate) fn record(&self, plant: Arc<Plant>) {
         if let Some(writer) = self.0.writer.lock().take() {
-            record::start(self.0.clone(), writer.start(plant.clone()), plant);
+            record::start(self.0.clone(), writer.start(self.0.clone(), plant.clone()), plant);
         }
     }
 
@@ -113,6 +122,7 @@ impl History {
         query: impl FnOnce(&Reader) -> anyhow::Result<T> + Send + 'static,
     ) -> anyhow::Result<T> {
         let time = file::micros(time.min(clock::now()));
+        self.0.condition.wait_until_sound(READ_TIMEOUT).await;
         let mut status = self.0.status.clone();
         let fresh = status.wait_for(|status| {
             let done = status.recorded >= time || status.fault.is_some();
@@ -121,10 +131,10 @@ impl History {
         });
         drop(tokio::time::timeout(READ_TIMEOUT, fresh).await);
         let turn = self.0.readers.clone().acquire_owned().await?;
-        let path = self.0.path.clone();
+        let shared = self.0.clone();
         tokio::task::spawn_blocking(move || {
             let _turn = turn;
-            query(&Reader::new(&file::open_to_read(&path)?)?)
+            shared.condition.read(|| query(&Reader::new(&file::open_to_read(&shared.path)?)?))
         })
         .await?
     }
@@ -143,9 +153,17 @@ impl History {
 
 /// Runs a query from outside the gateway, which may or may not be running.
 pub(crate) fn read<T>(config: &Config, query: impl FnOnce(&Reader) -> anyhow::Result<T>) -> anyhow::Result<T> {
-    let missing = || format!("{}: there is no `data_dir`, so no history is kept", config.path.display());
-    let path = config.data_dir.as_ref().with_context(missing)?.join(file::NAME);
-    let db = file::open_to_read(&path)?;
+    let db = file::open_to_read(&path(config)?)?;
     renames::preview(&db, &config.renames)?;
     query(&Reader::new(&db)?)
+}
+
+/// Puts a checked copy of the history at `target`, and returns its size. The gateway may or may not be running.
+pub(crate) fn backup(config: &Config, target: &Path) -> anyhow::Result<u64> {
+    backup::backup(&path(config)?, target)
+}
+
+fn path(config: &Config) -> anyhow::Result<PathBuf> {
+    let missing = || format!("{}: there is no `data_dir`, so no history is kept", config.path.display());
+    Ok(config.data_dir.as_ref().with_context(missing)?.join(file::NAME))
 }

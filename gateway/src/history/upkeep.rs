@@ -52,6 +52,11 @@ impl Upkeep {
         Self { settings, jobs: VecDeque::new(), next_round: Instant::now(), pruned: (0, 0) }
     }
 
+    /// For a new file, in which the planned jobs' ids mean nothing.
+    pub(super) fn start_over(&mut self) {
+        *self = Self::new(self.settings);
+    }
+
     pub(super) fn is_busy(&self) -> bool {
         !self.jobs.is_empty()
     }

@@ -5,19 +5,19 @@ use std::process::Command;
 use super::*;
 use crate::support::{Answer, wait_until};
 
-fn health(gateway: &Gateway) -> String {
+pub(super) fn health(gateway: &Gateway) -> String {
     gateway.http().get("/healthz").body
 }
 
 /// Starts a gateway whose files cannot grow beyond a size. Writes past it fail, as they do on a full disk.
-fn start_with_room(folder: Arc<Folder>, bytes: &str) -> Gateway {
+pub(super) fn start_with_room(folder: Arc<Folder>, bytes: &str) -> Gateway {
     let mut command = Command::new("sh");
     let script = format!("trap '' XFSZ; exec prlimit --fsize={bytes}: \"$0\" run packgate.toml");
     command.args(["-c", &script, env!("CARGO_BIN_EXE_packgate")]).current_dir(folder.path());
     Gateway::spawn(command, folder)
 }
 
-fn set_room(gateway: &Gateway, bytes: &str) {
+pub(super) fn set_room(gateway: &Gateway, bytes: &str) {
     let arguments = [format!("--pid={}", gateway.pid()), format!("--fsize={bytes}:")];
     assert!(Command::new("prlimit").args(arguments).status().unwrap().success());
 }
@@ -99,15 +99,14 @@ fn a_second_gateway_on_the_same_folder_is_refused() {
 }
 
 #[test]
-fn a_newer_foreign_or_damaged_file_is_refused_and_left_as_it_is() {
+fn a_newer_or_foreign_file_is_refused_and_left_as_it_is() {
     for (sql, cause) in [
-        (Some("PRAGMA user_version = 999"), "format 999, from a newer packgate"),
-        (Some("CREATE TABLE recipes (name)"), "another program's database"),
-        (None, "not a database"),
+        ("PRAGMA user_version = 999", "format 999, from a newer packgate"),
+        ("CREATE TABLE recipes (name)", "another program's database"),
     ] {
         let folder = Folder::with_config("data_dir = 'data'");
-        let path = folder.write("data/history.sqlite", if sql.is_some() { String::new() } else { "junk".repeat(999) });
-        sql.into_iter().for_each(|sql| open_file(&folder).execute_batch(sql).unwrap());
+        let path = folder.write("data/history.sqlite", "");
+        open_file(&folder).execute_batch(sql).unwrap();
         let before = std::fs::read(&path).unwrap();
         ["run", "report"]
             .into_iter()

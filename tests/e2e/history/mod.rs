@@ -1,6 +1,8 @@
 //! The history, orders and reports of a running gateway.
 
+mod backup;
 mod changes;
+mod damage;
 mod disk;
 mod orders;
 mod recording;

@@ -1,5 +1,6 @@
 //! The command line. Results go to standard output and logs to standard error.
 
+mod backup;
 mod check;
 mod demo;
 mod doctor;
@@ -52,6 +53,8 @@ enum Command {
     Export(export::Args),
     /// Print a production report
     Report(report::Args),
+    /// Take a checked copy of the history, whether or not the gateway is running
+    Backup(backup::Args),
     /// Trust an OPC UA certificate that was refused
     Trust(trust::Args),
     /// Read a password from standard input and print its hash
@@ -71,6 +74,7 @@ impl Command {
             Self::Doctor(args) => doctor::run(args).await,
             Self::Export(args) => export::run(args),
             Self::Report(args) => report::run(args).await,
+            Self::Backup(args) => backup::run(&args),
             Self::Trust(args) => trust::run(args).await,
             Self::HashPassword => hash_password::run(),
         }

@@ -21,7 +21,7 @@ pub(super) use self::track::Recorded;
 pub(super) use self::track::{Rows, Track};
 use super::Shared;
 use super::file::micros;
-use super::store::Batch;
+use super::store::{Batch, Row};
 use crate::runtime::{Config, Machine, Machines, Plant, clock};
 
 /// How often snapshots are looked at.
@@ -103,6 +103,23 @@ impl Recorder {
             }
         }
         self.tracks.values_mut().for_each(|track| track.sample(now, &mut self.rows));
+    }
+
+    /// For a new file, which may lack anything up to the last commit, at `committed`: has each machine's whole memory
+    /// and open rows written again. `waiting` are the batches since that commit.
+    pub(super) fn begin_file(&mut self, committed: Micros, waiting: &mut [Batch]) {
+        // A state must not reach back into time whose counts may be lost.
+        for (_, row) in waiting.iter_mut().flat_map(|batch| &mut batch.rows).chain(&mut self.rows) {
+            if let Row::State(begun, end) = row {
+                begun.start = begun.start.max(committed);
+                *end = end.map(|end| end.max(committed));
+            }
+        }
+        self.wall = None;
+        if let Some(config) = &self.config {
+            self.rows.extend(config.machines.first().map(|spec| (spec.clone(), Row::Config(config.clone()))));
+        }
+        self.tracks.values_mut().for_each(|track| track.write_again(committed, &mut self.rows));
     }
 
     /// Starts a gap in every machine's data.
@@ -214,6 +231,6 @@ impl Task {
         }
         let fault = disk_fault.or_else(|| slow.then(|| format!("the disk is too slow for {}", shared.path.display())));
         let fault = fault.map(|fault| if paused { format!("{fault}; nothing is being recorded") } else { fault });
-        self.plant.health.set(PART, fault);
+        self.plant.health.set(PART, shared.condition.with_notice(fault));
     }
 }

@@ -110,6 +110,22 @@ impl<M: Recorded> Track<M> {
         }
     }
 
+    /// Adds all that is open, as from `time`. The whole memory follows with the next batch.
+    pub(super) fn write_again(&mut self, time: Micros, rows: &mut Rows) {
+        self.stored = None;
+        self.doubts.clear();
+        self.closed = self.closed.max(time);
+        self.open = self.open.map(|open| Begun { start: open.start.max(time), ..open });
+        self.open.into_iter().for_each(|open| self.add(rows, Row::State(open, None)));
+        for (&tag, (changed, value)) in self.machine.spec().recorded.iter().zip(&mut self.values) {
+            *changed = time.max(*changed);
+            rows.push((self.machine.spec().clone(), Row::Sample { tag, time: *changed, value: value.clone() }));
+        }
+        if let Some(snapshot) = self.snapshot.clone() {
+            self.reconcile(&snapshot, self.sampled, rows);
+        }
+    }
+
     pub(in crate::history) fn take(&mut self, Event { time, kind, .. }: Event, rows: &mut Rows) {
         let time = micros(time);
         match kind {

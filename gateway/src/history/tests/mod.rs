@@ -2,6 +2,7 @@
 
 mod format;
 mod reports;
+mod rescue;
 mod simulation;
 mod tracing;
 
