@@ -52,7 +52,8 @@ fn totals_in_items_never_fall_through_a_wrap_a_reset_and_a_restart() {
         [(u32::MAX - 5, 0), (4, 10), (1004, 1010), (0, 1010), (1006, 1012), (2, 1014), (900_000, 1014), (900_001, 1015)]
     {
         machine.set(50005, counter);
-        wait_eq(|| tag(&gateway, "WS_Tot_Bottles"), Some(counter.into()));
+        // A count is believed once it has been read for 0.8 s.
+        (0..6).for_each(|_| machine.wait_for_reads(50005));
         let metrics = gateway.metrics();
         assert_eq!(metrics.get("ws_counted_total", &[("tag", "WS_Tot_Bottles")]), Some(packs.into()), "at {counter}");
         assert_eq!(metrics.of("filler", "packml_processed_total"), Some(f64::from(6 * packs)));

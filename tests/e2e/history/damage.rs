@@ -112,7 +112,7 @@ fn each_damaged_file_is_kept_as_it_was_and_nothing_is_counted_twice() {
 
 #[test]
 fn a_damaged_file_on_a_full_disk_waits_in_its_place() {
-    let Rig { gateway, machine } = counted(7);
+    let Rig { gateway, machine, settled } = counted(7);
     let folder = gateway.folder.clone();
     gateway.end("TERM");
     let path = folder.path().join("data/history.sqlite");
@@ -120,7 +120,7 @@ fn a_damaged_file_on_a_full_disk_waits_in_its_place() {
     bytes[..100].fill(0);
     fs::write(&path, &bytes).unwrap();
 
-    let rig = Rig { gateway: start_with_room(folder, "1"), machine };
+    let rig = Rig { gateway: start_with_room(folder, "1"), machine, settled };
     wait_until("the rescue to fail", || health(&rig.gateway).contains("which failed"));
     rig.count(BOTTLES, 5);
     wait_eq(|| rig.total(), Some(12.0));

@@ -116,19 +116,14 @@ fn a_newer_or_foreign_file_is_refused_and_left_as_it_is() {
 }
 
 #[test]
-fn a_clock_that_is_behind_the_history_raises_a_fault_and_overwrites_nothing() {
+fn a_clock_that_is_behind_the_history_raises_a_fault_and_recording_goes_on() {
     let rig = Rig::start("");
     let folder = rig.gateway.folder.clone();
     let machine = rig.machine;
     rig.gateway.end("TERM");
     open_file(&folder).execute("UPDATE marks SET recorded = recorded + 3600000000", []).unwrap();
     machine.set(STATE, 1);
-    let gateway = Gateway::start_in(folder.clone());
-    gateway.wait_for_log("the clock is behind the history");
-    wait_eq(|| gateway.metrics().of("filler", "packml_state_code"), Some(2.0));
-    gateway.end("TERM");
-    assert_eq!(
-        open_file(&folder).query_row("SELECT count(*) FROM states WHERE state = 2", [], |row| row.get(0)),
-        Ok(0)
-    );
+    let rig = Rig::around(Gateway::start_in(folder), machine);
+    assert!(health(&rig.gateway).contains("behind that of the last run"), "{}", health(&rig.gateway));
+    assert_eq!(rig.states(), json!(["Execute", "NoData", "Stopped"]));
 }

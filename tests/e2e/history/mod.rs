@@ -2,17 +2,19 @@
 
 mod backup;
 mod changes;
+mod counters;
 mod damage;
 mod disk;
 mod orders;
 mod recording;
 mod reports;
 
+use std::cell::Cell;
 use std::sync::Arc;
 
 use serde_json::{Value, json};
 
-use crate::support::{Folder, Gateway, Http, Machine, USERS, wait_eq};
+use crate::support::{Answer, Folder, Gateway, Http, Machine, USERS, wait_eq};
 
 const STATE: u16 = 300;
 const FAULT: u16 = 10000;
@@ -23,6 +25,8 @@ const REJECTS: u16 = 50011;
 struct Rig {
     gateway: Gateway,
     machine: Machine,
+    /// The counters as they were when the gateway last had time to believe them.
+    settled: Cell<Option<[u32; 2]>>,
 }
 
 /// `more` goes on with the machine's section.
@@ -52,7 +56,7 @@ impl Rig {
 
     /// Waits until the machine's counters have been read.
     fn around(gateway: Gateway, machine: Machine) -> Self {
-        let rig = Self { gateway, machine };
+        let rig = Self { gateway, machine, settled: Cell::new(None) };
         rig.gateway.wait_online("filler");
         rig.settle();
         rig
@@ -60,6 +64,11 @@ impl Rig {
 
     /// Waits until the gateway has published what the machine holds now, and has had a look at it for the history.
     fn settle(&self) {
+        let counters = Some([BOTTLES, REJECTS].map(|tag| self.machine.get(tag)));
+        if self.settled.replace(counters) != counters {
+            // A count is believed once it has been read for 0.8 s, which is fewer than ten readings.
+            (0..5).for_each(|_| self.machine.wait_for_reads(REJECTS));
+        }
         for _ in 0..2 {
             self.machine.wait_for_reads(REJECTS);
             self.get("/alarms");

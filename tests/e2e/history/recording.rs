@@ -96,7 +96,7 @@ fn a_kill_at_any_moment_neither_loses_nor_doubles_a_count() {
 fn counts_reach_the_file_without_anybody_asking_and_survive_a_counter_reset() {
     let rig = Rig::start("");
     rig.count(BOTTLES, 20);
-    rig.machine.wait_for_reads(BOTTLES);
+    (0..2).for_each(|_| rig.machine.wait_for_reads(BOTTLES));
     rig.machine.set(BOTTLES, 5);
     let report = || rig.gateway.folder.run(&["report", "packgate.toml", "--machine", "filler", "--json"]).success();
     wait_eq(|| report().parse::<Value>().unwrap()["processed"].clone(), json!(25));

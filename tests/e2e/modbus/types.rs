@@ -211,7 +211,7 @@ fn the_history_and_a_counter_keep_every_digit_over_a_restart() {
         meter.show(BOTTLES, bottles);
         meter.wait_tag("WS_Tot_Bottles", bottles);
     }
-    assert_eq!(meter.bottles_counted(), Some(3.0));
+    wait_eq(|| meter.bottles_counted(), Some(3.0));
     let first_recorded = |meter: &Meter| {
         let path = |tag| format!("/api/v1/machines/meter/values/{tag}");
         json!(

@@ -6,11 +6,11 @@ use super::reach::Reach;
 use super::{Anchor, Context, Counter, Reading, Seen, seconds_between};
 use crate::{DoubtKind, Elapsed};
 
-/// Seconds of run time for which a counter may come back to where it was. A rise that was counted has less.
+/// Seconds of run time for which a counter may come back to where it was.
 const RETURN_TIME: f64 = 600.0;
-const RETURN_TIME_IF_COUNTED: f64 = 30.0;
-/// Seconds in which a value that was only a little off may be put right.
-const WOBBLE_TIME: f64 = 10.0;
+/// A rise that was counted can be taken back for this many seconds, or readings if those take longer.
+const TAKE_BACK_TIME: f64 = 30.0;
+const TAKE_BACK_READINGS: u32 = 6;
 /// A reset and a change of batch belong together if they are no more seconds apart.
 const BATCH_TIME: f64 = 30.0;
 /// If a reset may have wiped out more seconds of work than this, that is said.
@@ -48,8 +48,10 @@ pub(super) struct Explainer {
     pub elapsed: Option<Elapsed>,
     /// The very first reading stands alone so far, and may be junk.
     is_first_unproven: bool,
-    /// The last change, if it was a rise that was counted.
-    last_rise: f64,
+    /// The last change, if it was a rise that was counted, and when the counter was seen before it.
+    last_rise: Option<(f64, SystemTime)>,
+    /// Readings since the last change.
+    unchanged: u32,
     /// The last changes, if they were jumps of a running machine: when the counter was seen before each, and its size.
     jumps: Vec<(SystemTime, f64)>,
     reset_at: Option<SystemTime>,
@@ -103,6 +105,7 @@ impl Explainer {
         };
         if change.rise == 0.0 {
             counter.last = Some(Reading { seen: seen.at, ..last });
+            self.unchanged = self.unchanged.saturating_add(1);
             return Explained::default();
         }
         let is_start_junk = match change.rise > 0.0 {
@@ -120,19 +123,24 @@ impl Explainer {
         if let Some((DoubtKind::Excess, _)) = explained.doubt {
             self.excess_since = explained.clears_since;
         } else if let Some(since) = self.excess_since.take_if(|_| counter.excess == 0.0 && explained.doubt.is_none()) {
-            // One doubt now covers all the time in which the total was too high.
-            explained = Explained { clears_since: Some(since), ..explained }.doubted(DoubtKind::Excess, paid);
+            // One doubt now covers all the time in which the total was too high, if that was more than a moment.
+            explained.clears_since = Some(since);
+            explained.doubt = (seconds_between(since, seen.at) > TAKE_BACK_TIME).then_some((DoubtKind::Excess, paid));
         }
         explained
     }
 
     fn explain(&mut self, counter: &mut Counter, change: &Change) -> Explained {
-        let last_rise = std::mem::take(&mut self.last_rise);
+        let last_rise = self.last_rise.take();
         let jumps = std::mem::take(&mut self.jumps);
+        let is_next_reading = std::mem::take(&mut self.unchanged) <= TAKE_BACK_READINGS;
+        let may_take_back = |seen_before: SystemTime| {
+            let is_last_rise = last_rise.is_some_and(|(_, before)| before == seen_before);
+            let is_recent = seconds_between(seen_before, change.seen.at) <= TAKE_BACK_TIME;
+            !change.seen.after_gap && (is_recent || is_last_rise && is_next_reading)
+        };
         let is_in_time = |anchor: &Anchor| match anchor.was_counted {
-            true => {
-                !change.seen.after_gap && seconds_between(anchor.reading.seen, change.seen.at) <= RETURN_TIME_IF_COUNTED
-            }
+            true => may_take_back(anchor.reading.seen),
             false => change.last.run_time - anchor.left <= RETURN_TIME,
         };
         counter.anchor = counter.anchor.filter(is_in_time);
@@ -148,11 +156,11 @@ impl Explainer {
         } else if change.rise > 0.0 {
             return self.rise(counter, change, jumps);
         }
-        let is_recent = seconds_between(change.last.changed, change.seen.at) <= WOBBLE_TIME && !change.seen.after_gap;
-        let is_wobble = is_recent && -change.rise <= last_rise.min(change.reach.run_out);
-        if is_wobble && change.value() > change.reach.run_out {
+        let is_taken_back = |(rise, before): &(f64, SystemTime)| -change.rise <= *rise && may_take_back(*before);
+        if let Some((_, before)) = last_rise.filter(is_taken_back).filter(|_| change.value() > change.reach.run_out) {
             counter.excess -= change.rise;
-            return Explained::default();
+            return Explained { clears_since: Some(before), ..Explained::default() }
+                .doubted(DoubtKind::Excess, -change.rise);
         }
         self.fall(counter, change)
     }
@@ -187,7 +195,7 @@ impl Explainer {
         if !seen.after_gap && !is_out_of_habit {
             counter.habits.learn(rise, reach.run_time);
         }
-        self.last_rise = rise;
+        self.last_rise = Some((rise, change.last.seen));
         let explained = Explained::adding(rise);
         match counter.tops().first() {
             Some(top) if seen.after_gap && reach.steady >= rise + top => explained.doubted(DoubtKind::Wrap, *top),

@@ -235,7 +235,7 @@ pub fn checked_value(spec: &Spec, tag: usize, given: &Given) -> Result<Value, St
 
 fn typed_value(data_type: SignalType, given: &Given) -> Result<Value, String> {
     let from_number = |number| Value::from_number(data_type, number).map_err(|error| error.to_string());
-    let mismatch = |what: &str| format!("its type is {data_type}, which does not take {what}");
+    let mismatch = |what: &str| format!("it takes a value of the type {data_type}, not {what}");
     let number = match given {
         Given::Number(number) => Some(*number),
         Given::Typed(text) if data_type != SignalType::String16 => text.trim().parse().ok(),

@@ -23,7 +23,7 @@ pub struct Ledger {
 }
 
 impl Ledger {
-    pub(crate) fn elapsed(&self) -> Elapsed {
+    pub(crate) fn times_so_far(&self) -> Elapsed {
         let data = self.terms.seconds.iter().sum();
         let planned = data - self.terms.seconds_of(Category::Unplanned);
         Elapsed { run_time: self.run_time, data, planned, running: self.terms.seconds_of(Category::Running) }

@@ -107,7 +107,7 @@ impl Tracker {
         for &tag in tags {
             let role = Role::of(tag, counters);
             let value = self.next.tags[tag].to_number().good().filter(|value| !(is_booting && *value == 0.into()));
-            let elapsed = self.next.ledger.elapsed();
+            let elapsed = self.next.ledger.times_so_far();
             let (counter, screen) = self.counter(tag);
             // Until it is known what a count is worth, the items wait in the machine's counter.
             let Some((value, items)) = value.zip(role.map_or(Some(1.0), |_| items_per_count)) else {

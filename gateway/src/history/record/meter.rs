@@ -37,7 +37,8 @@ impl Meter {
 
     pub(super) fn take(&mut self, Reading { time, totals, read_at, design_speed }: Reading) {
         let added = totals.since(std::mem::replace(&mut self.booked, totals)).each();
-        let read = read_at.into_iter().flatten().max();
+        // Performance is of the processed items, so a span must not reach beyond what is known of them.
+        let read = read_at[0].or(read_at.into_iter().flatten().max());
         let end = read.unwrap_or(time).max(self.reached);
         let followed = std::mem::replace(&mut self.followed, read_at.map(|time| time.is_some()));
         let followed = followed.map(|followed| followed && end - self.reached <= LONGEST_SPAN);

@@ -90,9 +90,6 @@ fn judge(seed: u64, totals: &mut Totals) -> Vec<String> {
     let days = report(&world, &json!({ "from": "2024-01-01", "to": to, "by": "day" }));
     for (figures, truth) in days["parts"].as_array().unwrap().iter().zip(&world.days) {
         let errors = errors(figures, truth, &world);
-        if is_marked(figures) && std::env::var("SHOW").is_ok() {
-            println!("{seed} {:?} {} {errors:?} {:?}", world.plc.make, figures["notes"], truth.mishaps);
-        }
         totals.days += 1;
         totals.marked_days += u64::from(is_marked(figures));
         totals.marked_though_right += u64::from(is_marked(figures) && errors.is_empty());
