@@ -100,7 +100,7 @@ def test_a_wrong_clock_that_is_corrected_changes_no_figure_and_moves_its_data_to
     computer.start(error)
     computer.run_for(4)
     computer.correct_clock()
-    assert "was set" in wait_for(computer.fault, "the fault")
+    wait_for(lambda: "was set" in computer.fault(), "the fault")
     computer.run_for(4)
 
     report = computer.report(since)

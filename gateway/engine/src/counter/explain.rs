@@ -260,11 +260,13 @@ fn come_back(counter: &mut Counter, change: &Change) -> Option<Explained> {
     let above = change.seen.value.minus(old.value).to_f64();
     let is_on_old_course =
         (0.0..=Reach::between(&old, change.seen, true, &counter.habits, change.context).steady).contains(&above);
+    let run_out = if change.seen.after_gap { 0.0 } else { change.reach.run_out };
+    let is_at_old_value = above == 0.0 || (0.0..=run_out).contains(&above) && change.rise > run_out;
     let is_back = match change.rise > 0.0 {
         true if anchor.was_counted => false,
         true if change.last.value > old.value => false,
         // However long it has stood at 0, production does not land on just the old value in one step.
-        true if above == 0.0 && change.last.run_time == anchor.left && change.rise != counter.habits.step => true,
+        true if is_at_old_value && change.last.run_time == anchor.left && change.rise != counter.habits.step => true,
         true => {
             let is_a_little_lower = above < 0.0 && change.value() >= RESTORED_SHARE * old.value.to_f64();
             let limit = if counter.habits.step > change.reach.run_out || change.seen.after_gap {

@@ -270,10 +270,14 @@ fn reading(spec: &Spec, snapshot: &Snapshot) -> Reading {
     let totals = &snapshot.ledger.totals;
     let counters = spec.mapping.roles.production_in(&snapshot.tags);
     let read_at = |tag: Option<usize>| totals.counters.get(&tag?)?.followed().map(|(_, time)| micros(time));
+    // Until the processed counter is believed again, the others must not take the spans past its readings.
+    let is_held = |tag: usize| snapshot.tags[tag].value.is_ok() && read_at(Some(tag)).is_none();
+    let is_waiting = counters.processed.is_some_and(is_held);
     Reading {
         time: micros(snapshot.time),
         totals: totals.production,
-        read_at: [counters.processed, counters.defective, counters.good].map(read_at),
+        read_at: [counters.processed, counters.defective, counters.good]
+            .map(|tag| read_at(tag).filter(|_| !is_waiting)),
         design_speed: snapshot.status.design_speed.good(),
     }
 }
