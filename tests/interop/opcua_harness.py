@@ -15,7 +15,7 @@ from asyncua.crypto.security_policies import SecurityPolicyBasic256Sha256
 from asyncua.ua.object_ids import ObjectIds
 from asyncua.ua.uaerrors._base import UaStatusCodeError
 from cryptography.x509.oid import ExtendedKeyUsageOID
-from harness import WAIT_LIMIT, USERS, Gateway, until
+from harness import USERS, WAIT_LIMIT, Gateway, until
 
 SECURE = f'data_dir = "data"\n{USERS}\n[opcua]\nlisten = "127.0.0.1:0"\n'
 """The start of a configuration; further keys of [opcua] can follow."""

@@ -6,7 +6,7 @@ import ssl
 import subprocess
 
 import pytest
-from harness import WAIT_LIMIT, USERS, wait_for
+from harness import USERS, WAIT_LIMIT, wait_for
 
 CONFIG = f'[http]\nlisten = "127.0.0.1:0"\ncertificate = "web.pem"\nkey = "web.key"\n{USERS}'
 

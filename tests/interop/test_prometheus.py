@@ -13,7 +13,7 @@ import pytest
 from grafana_foundation_sdk.cog.encoder import JSONEncoder
 from grafana_foundation_sdk.cog.plugins import register_default_plugins
 from grafana_foundation_sdk.models import dashboard, prometheus
-from harness import WAIT_LIMIT, ROOT, free_port, wait_for
+from harness import ROOT, WAIT_LIMIT, free_port, wait_for
 
 RULES = ROOT / "deploy/prometheus"
 DASHBOARDS = sorted((ROOT / "deploy/grafana/provisioning/dashboards/packgate").glob("*.json"))

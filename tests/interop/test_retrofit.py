@@ -6,7 +6,7 @@ import shutil
 import subprocess
 
 import pytest
-from harness import BINARY, FIXTURES, WAIT_LIMIT, ROOT, free_port, real, until
+from harness import BINARY, FIXTURES, ROOT, WAIT_LIMIT, free_port, real, until
 from modbus_harness import DISCRETE, HOLDING, INPUT, ModbusMachine, modbus_client, read_value, read_ws, request
 
 RESET, START, STOP, HOLD, UNHOLD, SUSPEND, ABORT, CLEAR = 1, 2, 3, 4, 5, 6, 8, 9

@@ -109,7 +109,8 @@ impl WallClock {
         // Steady time goes back to being the clock time where it can, so that the history is easy to read.
         let now = clock.max(recorded + 1);
         self.settings.retain(|setting| setting.start < now);
-        self.settings.push(ClockSetting { start: now, offset: clock - now, downtime: Some(now - recorded) });
+        let skipped = if recorded > 0 { now - recorded } else { 0 };
+        self.settings.push(ClockSetting { start: now, offset: clock - now, downtime: Some(skipped) });
         *self = Self::new(std::mem::take(&mut self.settings));
         RunStart { now, downtime }
     }

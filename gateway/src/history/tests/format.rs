@@ -1,5 +1,7 @@
 //! Files of every released format must open.
 
+use std::path::PathBuf;
+
 use super::*;
 use crate::history::writer::Writer;
 
@@ -12,17 +14,22 @@ fn holds(read: &Json, stored: &Json) -> bool {
     }
 }
 
+/// Makes a file from a fixture, and checks that nothing in its memory is lost by reading it.
+fn restore(folder: &Path, fixture: &str) -> PathBuf {
+    let path = folder.join(file::NAME);
+    let db = Connection::open(&path).unwrap();
+    db.execute_batch(fixture).unwrap();
+    let stored: String = db.query_row("SELECT json FROM memories", [], |row| row.get(0)).unwrap();
+    let read = json!(serde_json::from_str::<Memory>(&stored).unwrap());
+    assert!(holds(&read, &stored.parse().unwrap()), "{read}");
+    path
+}
+
 #[test]
 fn a_file_of_version_1_opens_whole() {
     let folder = tempfile::tempdir().unwrap();
     let config = config(&["filler"], "");
-    let path = folder.path().join(file::NAME);
-    let db = Connection::open(&path).unwrap();
-    db.execute_batch(include_str!("../../../../fixtures/history/version-1.sql")).unwrap();
-    let stored: String = db.query_row("SELECT json FROM memories", [], |row| row.get(0)).unwrap();
-    let read = json!(serde_json::from_str::<Memory>(&stored).unwrap());
-    assert!(holds(&read, &stored.parse().unwrap()), "{read}");
-    drop(db);
+    let path = restore(folder.path(), include_str!("../../../../fixtures/history/version-1.sql"));
 
     let (_writer, memories) = Writer::open(&path, config.history()).unwrap();
     let memory = &memories["filler"];
@@ -54,4 +61,29 @@ fn a_file_of_version_1_opens_whole() {
     ] {
         assert_eq!(column(&rows, key), expected);
     }
+}
+
+#[test]
+fn a_file_of_version_2_opens_whole() {
+    let folder = tempfile::tempdir().unwrap();
+    let config = config(&["filler"], "");
+    let path = restore(folder.path(), include_str!("../../../../fixtures/history/version-2.sql"));
+
+    let (_writer, memories) = Writer::open(&path, config.history()).unwrap();
+    let memory = &memories["filler"];
+    assert_eq!(memory.production.items(), [40, 3, 37].map(Some));
+    assert_eq!(memory.counters["WS_Tot_Bottles"].total(), Some(40.0));
+    assert_eq!([memory.terms.inspected, memory.terms.defective], [40.0, 3.0]);
+    assert_eq!(memory.times.total.since_reset().as_millis(), 11_480);
+
+    let db = file::open_to_read(&path).unwrap();
+    let minute = json!({ "from": "2025-01-01T08:00:00Z", "to": "2025-01-01T08:01:00Z" });
+    let figures = report(&db, &config, &minute);
+    assert_eq!([&figures["processed"], &figures["quality"]], [40.0, 0.925]);
+    assert!(figures["notes"].to_string().contains("5000 items are not counted"), "{figures}");
+
+    let reader = Reader::new(&db).unwrap();
+    let list = reader.list(&config, &config.machines[0], &serde_json::from_value(minute).unwrap(), None).unwrap();
+    assert_eq!(column(&json!(list.alarms().unwrap()), "start"), json!(["2025-01-01T08:00:05.200893Z"]));
+    assert_eq!(column(&json!(list.orders().unwrap()), "produced"), json!([40]));
 }

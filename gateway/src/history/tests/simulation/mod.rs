@@ -55,7 +55,7 @@ fn errors(figures: &Json, truth: &Truth, world: &World) -> Vec<String> {
     let performance = processed / make.design_speed * 60.0 / running;
     let quality = 1.0 - defective / processed;
     // At each end of an outage, a counter that moves in steps has one step on the wrong side.
-    let step = if make.update == Update::EachItem { 0.0 } else { RATIO_TOLERANCE };
+    let step = if make.update == Update::Item { 0.0 } else { RATIO_TOLERANCE };
     let expected = [
         ("/processed", truth.made[0] as f64, 0.0),
         ("/defective", truth.made[1] as f64, 0.0),

@@ -7,12 +7,13 @@ use packgate_protocols::packml::State;
 pub(super) const MINUTE: u64 = 60_000;
 pub(super) const DAY: u64 = 24 * 60 * MINUTE;
 
+/// The counter is updated once for each of these.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Update {
-    EachItem,
-    EachMinute,
+    Item,
+    Minute,
     /// With this many items.
-    EachPallet(u64),
+    Pallet(u64),
 }
 
 /// What stays the same for a seed.
@@ -34,9 +35,9 @@ impl Make {
     pub(super) fn random(rng: &mut Rng) -> Self {
         let speed = [60, 300, 1000, 2000][rng.usize(..4)];
         let update = match rng.u8(..5) {
-            0 => Update::EachMinute,
-            1 => Update::EachPallet((speed * rng.u64(1..8)).min(5000)),
-            _ => Update::EachItem,
+            0 => Update::Minute,
+            1 => Update::Pallet((speed * rng.u64(1..8)).min(5000)),
+            _ => Update::Item,
         };
         Self {
             poll: match rng.u8(..100) {
@@ -98,9 +99,9 @@ impl Plc {
             self.unbooked += self.speed * self.make.poll as f64 / MINUTE as f64;
         }
         let booked = match self.make.update {
-            Update::EachMinute if !now.is_multiple_of(MINUTE) => 0,
-            Update::EachItem | Update::EachMinute => self.unbooked as u64,
-            Update::EachPallet(items) => self.unbooked as u64 / items * items,
+            Update::Minute if !now.is_multiple_of(MINUTE) => 0,
+            Update::Item | Update::Minute => self.unbooked as u64,
+            Update::Pallet(items) => self.unbooked as u64 / items * items,
         };
         self.unbooked -= booked as f64;
         let made = [booked, (booked as f64 * 0.04 * rng.f64() + rng.f64()) as u64 * u64::from(booked > 0)];
