@@ -13,7 +13,7 @@ pub(crate) fn list<T: Columns>(rows: &[T]) -> anyhow::Result<String> {
     table(T::COLUMNS, rows.iter().map(serde_json::to_value))
 }
 
-/// A column `a/b` is the key `b` inside the key `a`, and is headed `a_b`.
+/// A column `a/b` is the key `b` inside the key `a`, and is headed `a_b`. A list of sentences is one cell.
 pub(super) fn table(columns: &str, rows: impl Iterator<Item = serde_json::Result<Value>>) -> anyhow::Result<String> {
     let mut writer = csv::WriterBuilder::new().terminator(csv::Terminator::CRLF).from_writer(Vec::new());
     writer.write_record(columns.split_whitespace().map(|column| column.replace('/', "_")))?;
@@ -23,6 +23,7 @@ pub(super) fn table(columns: &str, rows: impl Iterator<Item = serde_json::Result
         writer.write_record(pointers.iter().map(|pointer| match row.pointer(pointer) {
             None | Some(Value::Null) => String::new(),
             Some(Value::String(text)) => defuse(text),
+            Some(Value::Array(texts)) => defuse(&texts.iter().filter_map(Value::as_str).collect::<Vec<_>>().join(" ")),
             Some(other) => other.to_string(),
         }))?;
     }

@@ -134,7 +134,8 @@ impl Report {
     pub(crate) fn csv(&self, table: Table) -> anyhow::Result<String> {
         let columns = match table {
             Table::Figures => {
-                State::ALL.iter().fold(FIGURES.to_owned(), |columns, state| format!("{columns} states/{state}"))
+                let states: String = State::ALL.iter().map(|state| format!(" states/{state}")).collect();
+                format!("{FIGURES}{states} notes")
             }
             Table::Faults | Table::Causes => "line machine code text count seconds share".to_owned(),
         };

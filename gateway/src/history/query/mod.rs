@@ -25,7 +25,7 @@ pub(crate) use self::pages::{Page, StateChange};
 pub(crate) use self::report::{Scope, Selection};
 pub(crate) use self::when::When;
 use super::file::{self, select};
-use super::record::LONGEST_SPAN;
+use super::record::LONGEST_DELAY;
 use super::wall_clock;
 
 /// The most state intervals of one machine that are read at once.
@@ -111,7 +111,7 @@ impl<'a> Reader<'a> {
 
     /// Before this time, all counts have been filed and nothing changes any more.
     pub(super) fn settled(&self) -> Micros {
-        self.filed - LONGEST_SPAN
+        self.filed - LONGEST_DELAY
     }
 
     /// A machine's id; for one that was never recorded, an id that no row has.

@@ -5,6 +5,8 @@ use packgate_mappings::report::{CountSpan, MINUTE, Micros, Period};
 
 /// Readings further apart than this have a gap between them.
 pub(crate) const LONGEST_SPAN: Micros = 5 * MINUTE;
+/// No span starts longer ago than this. A reading is believed only some readings after it was taken.
+pub(crate) const LONGEST_DELAY: Micros = 4 * LONGEST_SPAN;
 
 /// What a snapshot says about production.
 pub(super) struct Reading {
@@ -39,9 +41,11 @@ impl Meter {
         let added = totals.since(std::mem::replace(&mut self.booked, totals)).each();
         // Performance is of the processed items, so a span must not reach beyond what is known of them.
         let read = read_at[0].or(read_at.into_iter().flatten().max());
-        let end = read.unwrap_or(time).max(self.reached);
+        let earliest = time - LONGEST_DELAY;
+        let end = read.unwrap_or(time).max(self.reached).max(earliest);
         let followed = std::mem::replace(&mut self.followed, read_at.map(|time| time.is_some()));
-        let followed = followed.map(|followed| followed && end - self.reached <= LONGEST_SPAN);
+        let is_unbroken = end - self.reached <= LONGEST_SPAN && self.reached >= earliest;
+        let followed = followed.map(|followed| followed && is_unbroken);
         let span = |start, end: Micros, gap: bool| CountSpan {
             period: Period::new(start, end.max(start + 1)),
             counts: Counts::from_each(std::array::from_fn(|index| added[index].filter(|_| followed[index] != gap))),

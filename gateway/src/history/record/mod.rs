@@ -15,7 +15,7 @@ use packgate_mappings::report::Micros;
 use tokio::sync::mpsc::Receiver;
 use tokio::time::MissedTickBehavior;
 
-pub(super) use self::meter::LONGEST_SPAN;
+pub(super) use self::meter::{LONGEST_DELAY, LONGEST_SPAN};
 #[cfg(test)]
 pub(super) use self::track::Recorded;
 pub(super) use self::track::{Rows, Track};
