@@ -5,6 +5,7 @@ The queries use the gateway's own metrics and no recording rule, so they work wi
 
 import json
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -23,10 +24,18 @@ COLOURS: dict[str, str] = dict(
 STATES = {code: (name, colour) for code, (name, colour) in enumerate(COLOURS.items()) if name != "NoData"}
 STATES[-1] = ("No data", COLOURS["NoData"])
 GOOD, BAD, PLAIN = COLOURS["Execute"], COLOURS["Aborted"], COLOURS["Idle"]
+# What the loss table counts time as, each in the colour of a typical state.
+CATEGORIES = {
+    "running": GOOD,
+    "failure": BAD,
+    "starved": COLOURS["Suspended"],
+    "blocked": COLOURS["Suspended"],
+    "stopped": COLOURS["Stopped"],
+    "unplanned": PLAIN,
+}
 
 SOURCE = model.DataSourceRef("prometheus", "${datasource}")
 CHOSEN = 'line=~"$line", machine=~"$machine"'
-PLANNED = f'{CHOSEN}, mode!~"Invalid|Maintenance|Clean"'
 GATEWAY = 'instance=~"$instance"'
 MACHINE = "{{machine}}"
 
@@ -46,18 +55,41 @@ def current(metric: str) -> str:
     return f"max by (line, machine) ({metric}{{{CHOSEN}}})"
 
 
+def scrapes(metric: str) -> str:
+    return f"sum by (line, machine) (count_over_time({metric}{{{CHOSEN}}}[$__range]))"
+
+
+def seconds(counts_as: str, by: str = "line, machine") -> str:
+    """The time whose category fits a matcher such as `!="unplanned"`."""
+    return increase("packgate_report_seconds_total", f"{CHOSEN}, counts_as{counts_as}", by)
+
+
+def processed(count: Callable[[str], str]) -> str:
+    """Good plus defective for a machine without a processed counter."""
+    return f"({count('packml_processed_total')} or {count('packml_good_total')} + {count('packml_defective_total')})"
+
+
+def ratios() -> dict[str, str]:
+    """As in deploy/prometheus/recording.rules.yml, which gives the reasons."""
+    ideal, rated, inspected, good, defective = (
+        f"packgate_report_{term}_total" for term in ("ideal_seconds", "rated_seconds", "inspected", "good", "defective")
+    )
+    running, planned = seconds('="running"'), seconds('!="unplanned"')
+    availability = f"({running} / ({planned} > 0))"
+    performance = f"({increase(ideal)} / ({increase(rated)} > 0))"
+    good_share, defective_share = (
+        f"{increase(part)} / ({increase(inspected)} > 0) and {scrapes(part)} >= {scrapes(inspected)}"
+        for part in (good, defective)
+    )
+    quality = f"clamp({good_share} or 1 - {defective_share}, 0, 1)"
+    has_inputs = f"{scrapes(inspected)} and {scrapes('packml_design_speed')}"
+    made_nothing = f"({availability} == 0 or {performance} == 0) and {has_inputs}"
+    oee = f"{availability} * {performance} * {quality} or ({made_nothing})"
+    return {"OEE": oee, "Availability": availability, "Performance": performance, "Quality": quality}
+
+
 STATE = f"{current('packml_state_code')} or {current('packgate_machine_up')} * 0 - 1"
-PLANNED_TIME = increase("packml_state_seconds_total", PLANNED)
-RUNNING_TIME = increase("packml_state_seconds_total", f'{PLANNED}, state="Execute"')
-PROCESSED, DEFECTIVE = increase("packml_processed_total"), increase("packml_defective_total")
-GOOD_ITEMS = f"({PROCESSED} - {DEFECTIVE} or {increase('packml_good_total')})"
-DESIGN_RATE = f"max by (line, machine) (avg_over_time(packml_design_speed{{{CHOSEN}}}[$__range])) / 60"
-RATIOS = {
-    "OEE": f"{GOOD_ITEMS} / ({DESIGN_RATE} * {PLANNED_TIME} > 0)",
-    "Availability": f"{RUNNING_TIME} / ({PLANNED_TIME} > 0)",
-    "Performance": f"{PROCESSED} / ({DESIGN_RATE} * {RUNNING_TIME} > 0)",
-    "Quality": f"clamp({GOOD_ITEMS} / ({PROCESSED} > 0), 0, 1)",
-}
+RATIOS = ratios()
 
 
 def panel(kind: Any, title: str, size: tuple[int, int], queries: list[Query], *, instant: bool) -> Any:
@@ -114,9 +146,9 @@ def bars(title: str, size: tuple[int, int], unit: str, query: Query) -> Any:
     return built.color_scheme(fixed(PLAIN)).legend(legend(shown=False)).no_value("no data")
 
 
-def in_state_colours(built: Any) -> Any:
-    for state, colour in STATES.values():
-        built.override_by_name(state, [model.DynamicConfigValue("color", fixed(colour).build())])
+def coloured(built: Any, colours: dict[str, str]) -> Any:
+    for name, colour in colours.items():
+        built.override_by_name(name, [model.DynamicConfigValue("color", fixed(colour).build())])
     return built
 
 
@@ -149,14 +181,14 @@ def machines(*, several: bool = True) -> dashboard.QueryVariable:
 def line_board() -> dashboard.Dashboard:
     address = "/d/packgate-machine?var-machine=${__field.labels.machine}&${line:queryparam}&${__url_time_range}"
     link = dashboard.DashboardLink("Open the machine").type(model.DashboardLinkType.LINK).url(address)
-    lost = increase("packml_state_seconds_total", f'{PLANNED}, state!="Execute"', by="state") + " > 0"
+    lost = seconds('!~"running|unplanned"', by="counts_as"), "{{counts_as}}"
     panels = [
         lamps("State now", (24, 4), (STATE, MACHINE), STATES).data_links([link]),
         timeline("States", (24, 9), [(STATE, MACHINE)], STATES),
         *(bars(name, (6, 8), "percentunit", (ratio, MACHINE)).max(1).decimals(1) for name, ratio in RATIOS.items()),
         graph("Speed, items a minute", (12, 9), "none", (current("packml_current_speed"), MACHINE)),
-        bars("Processed", (6, 9), "locale", (PROCESSED, MACHINE)).decimals(0),
-        in_state_colours(bars("Planned time outside Execute, all machines", (6, 9), "s", (lost, "{{state}}"))),
+        bars("Processed", (6, 9), "locale", (processed(increase), MACHINE)).decimals(0),
+        coloured(bars("Planned time lost, all machines", (6, 9), "s", lost), CATEGORIES),
     ]
     return board("packgate-line", "packgate: line", panels, machines())
 
@@ -164,7 +196,8 @@ def line_board() -> dashboard.Dashboard:
 def machine_board() -> dashboard.Dashboard:
     speeds = [(current(f"packml_{name}_speed"), name) for name in ("current", "set", "design")]
     waits = [(current(f"packml_{name}"), name) for name in ("starved", "blocked")]
-    counts = [(f"60 * {rate(f'packml_{name}_total')}", name) for name in ("processed", "defective")]
+    counts = [(f"60 * {processed(rate)}", "processed"), (f"60 * {rate('packml_defective_total')}", "defective")]
+    per_category = increase("packgate_report_seconds_total", by="counts_as"), "{{counts_as}}"
     per_state = increase("packml_state_seconds_total", by="state")
     panels = [
         lamps("State now", (5, 4), (STATE, MACHINE), STATES),
@@ -174,9 +207,10 @@ def machine_board() -> dashboard.Dashboard:
         timeline("Waiting", (24, 5), waits, {0: ("no", COLOURS["Stopped"]), 1: ("yes", COLOURS["Suspended"])}),
         graph("Speed, items a minute", (12, 8), "none", *speeds),
         graph("Counted, items a minute", (12, 8), "none", *counts),
-        in_state_colours(bars("Time per state", (6, 9), "s", (f"{per_state} > 0", "{{state}}"))),
-        bars("Time per WS state", (6, 9), "s", (f"{increase('ws_state_seconds_total', by='state')} > 0", "{{state}}")),
-        graph("Tags", (12, 9), "none", (f'ws_tag_value{{{CHOSEN}, tag=~"$tag"}}', "{{tag}}")),
+        coloured(bars("Time by the loss table", (8, 9), "s", per_category), CATEGORIES),
+        coloured(bars("Time per state", (8, 9), "s", (f"{per_state} > 0", "{{state}}")), dict(STATES.values())),
+        bars("Time per WS state", (8, 9), "s", (f"{increase('ws_state_seconds_total', by='state')} > 0", "{{state}}")),
+        graph("Tags", (24, 9), "none", (f'ws_tag_value{{{CHOSEN}, tag=~"$tag"}}', "{{tag}}")),
     ]
     tag = variable("tag", f"ws_tag_value{{{CHOSEN}}}", several=False).multi(True)
     return board("packgate-machine", "packgate: machine", panels, machines(several=False), tag)

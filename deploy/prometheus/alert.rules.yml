@@ -8,13 +8,26 @@ groups:
         annotations:
           summary: The gateway {{ $labels.instance }} cannot be scraped.
       - alert: PackgateFault
-        expr: packgate_fault == 1
+        expr: packgate_fault{part!="clock"} == 1
         for: 1m
         labels: { severity: critical }
         annotations:
           summary: The gateway {{ $labels.instance }} has a {{ $labels.part }} fault; /healthz says which.
+      # Recording goes on under a wrong clock, and time synchronisation may need minutes after a boot.
+      - alert: PackgateFault
+        expr: packgate_fault{part="clock"} == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: The clock of {{ $labels.instance }} may be wrong; /healthz says why.
+      # A queue's series may begin with its first drop, which increase() does not see.
       - alert: PackgateDropping
-        expr: increase(packgate_dropped_total[10m]) > 0
+        expr: >-
+          increase(packgate_dropped_total[10m]) > 0
+          or (
+            (packgate_dropped_total > 0 unless packgate_dropped_total offset 10m)
+            and on (job, instance) packgate_build_info offset 10m
+          )
         labels: { severity: warning }
         annotations:
           summary: The {{ $labels.queue }} queue of {{ $labels.instance }} has dropped entries.
@@ -33,14 +46,18 @@ groups:
         annotations:
           summary: No data comes from {{ $labels.machine }}.
       # Not Suspended: a starved or blocked machine only passes on its neighbour's stop.
+      # Nor in unplanned time, as when it is switched off or in maintenance.
       - alert: MachineHeldOrAborted
-        expr: sum without (state) (packml_state{state=~"Held|Aborted"}) == 1
+        expr: >-
+          sum without (state) (packml_state{state=~"Held|Aborted"}) == 1
+          unless ignoring (counts_as) rate(packgate_report_seconds_total{counts_as="unplanned"}[2m]) > 0.5
         for: 5m
         labels: { severity: warning }
         annotations:
           summary: "{{ $labels.machine }} has been held or aborted for 5 minutes."
+      # Rounded, since increase() makes a little more than 5 out of 5.
       - alert: MachineLinkUnstable
-        expr: increase(packgate_reconnects_total[15m]) > 5
+        expr: round(increase(packgate_reconnects_total[15m])) > 5
         labels: { severity: warning }
         annotations:
           summary: The link to {{ $labels.machine }} keeps breaking.
