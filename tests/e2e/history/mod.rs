@@ -8,6 +8,7 @@ mod disk;
 mod orders;
 mod recording;
 mod reports;
+mod totals;
 
 use std::cell::Cell;
 use std::sync::Arc;
