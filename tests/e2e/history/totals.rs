@@ -82,3 +82,23 @@ fn no_published_total_is_lower_after_kill_9_whether_or_not_the_machine_answers()
         }
     }
 }
+
+#[test]
+fn items_made_while_the_good_counter_is_unreadable_are_not_published_as_inspected() {
+    const GOOD: u16 = 50006;
+    let machine = Machine::filler();
+    machine.set(GOOD, 0);
+    let tags = format!("[machine.tags]\nWS_Good_Bottles = {{ number = {GOOD}, type = 'Unsigned32' }}");
+    let rig = Rig::around(Gateway::start(&config(&machine, &tags)), machine);
+    let term = |name| rig.gateway.metrics().of("filler", &format!("packgate_report_{name}_total"));
+    wait_until("the counters to be followed", || term("rated_seconds") > Some(1.0));
+    rig.count(BOTTLES, 10);
+    rig.count(GOOD, 9);
+    wait_eq(|| ["inspected", "good"].map(term), [Some(10.0), Some(9.0)]);
+
+    rig.machine.script(|request| if request.tag == GOOD { Answer::Status(0xdddd) } else { Answer::Normal });
+    rig.settle();
+    rig.count(BOTTLES, 10);
+    wait_eq(|| rig.total(), Some(20.0));
+    assert_eq!(["inspected", "good"].map(term), [Some(10.0), Some(9.0)]);
+}

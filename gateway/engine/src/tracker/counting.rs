@@ -159,7 +159,9 @@ impl Tracker {
                     terms.ideal += planned / speed * 60.0;
                     terms.rated += if role == Role::Defective { 0.0 } else { running };
                 }
-                terms.inspected += if defective || good { planned } else { 0.0 };
+                // Quality goes by the good count wherever one is published, so rejects cannot stand in for it.
+                let is_inspected = if ledger.totals.production.good.is_some() { good } else { defective };
+                terms.inspected += if is_inspected { planned } else { 0.0 };
             }
             match role {
                 Role::Defective if processed || adds_up => terms.defective += planned,
