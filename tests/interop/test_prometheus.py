@@ -3,30 +3,20 @@
 import json
 import re
 import runpy
-import shutil
 import subprocess
 import time
-import urllib.parse
-import urllib.request
 
 import pytest
 from grafana_foundation_sdk.cog.encoder import JSONEncoder
 from grafana_foundation_sdk.cog.plugins import register_default_plugins
 from grafana_foundation_sdk.models import dashboard, prometheus
-from harness import ROOT, WAIT_LIMIT, free_port, wait_for
-
-RULES = ROOT / "deploy/prometheus"
-DASHBOARDS = sorted((ROOT / "deploy/grafana/provisioning/dashboards/packgate").glob("*.json"))
+from harness import ROOT, wait_for
+from prometheus_harness import DASHBOARDS, RULES, fetch, fill, running_prometheus
 
 
 def promtool(*args, text=None):
     result = subprocess.run(["promtool", *args], input=text, cwd=RULES, capture_output=True, text=True, timeout=300)
     assert result.returncode == 0, result.stdout + result.stderr
-
-
-def fetch(url):
-    with urllib.request.urlopen(url, timeout=WAIT_LIMIT) as response:
-        return response.read().decode()
 
 
 def test_promtool_accepts_the_metrics_of_machines_that_are_oddly_named_up_and_down(packgate, machine):
@@ -79,33 +69,12 @@ def test_a_dashboard_passes_through_grafanas_model_unchanged(path):
 def scraping(packgate, tmp_path):
     """Asks a Prometheus that runs the shipped configuration, sped up, against the demo."""
     demo = packgate(args=["demo", "--free-ports"])
-    folder, address = shutil.copytree(RULES, tmp_path / "prometheus"), f"127.0.0.1:{free_port()}"
-    config = (folder / "prometheus.yml").read_text().replace("127.0.0.1:9850", f"127.0.0.1:{demo.port('web')}")
-    (folder / "prometheus.yml").write_text(config.replace("15s", "2s"))
-    flags = ["--config.file=prometheus.yml", "--storage.tsdb.path=data", f"--web.listen-address={address}"]
-    server = subprocess.Popen(["prometheus", *flags], cwd=folder)
-
-    def ask(route, **parameters):
-        return json.loads(fetch(f"http://{address}/api/v1/{route}?{urllib.parse.urlencode(parameters)}"))["data"]
-
-    def scraped():
-        try:
-            return ask("query", query="packml_state_code")["result"]
-        except OSError:
-            return False
-
-    try:
-        wait_for(scraped, "the first scrape")
+    with running_prometheus(tmp_path / "prometheus", demo.port("web"), "2s") as ask:
+        wait_for(lambda: ask("query", query="packml_state_code")["result"], "the first scrape")
         yield ask
-    finally:
-        server.kill()
-        server.wait()
 
 
 def test_every_panel_and_recording_rule_gets_data_from_a_prometheus_that_scrapes_the_demo(scraping):
-    def fill(text, values):
-        return re.sub(r"\$(\w+)", lambda found: values[found[1]], text)
-
     def has_data(expression, instant):
         if instant:
             points = [series["value"] for series in scraping("query", query=expression)["result"]]
