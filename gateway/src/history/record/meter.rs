@@ -113,6 +113,16 @@ mod tests {
     }
 
     #[test]
+    fn a_span_ends_where_the_processed_counter_is_believed() {
+        let mut meter = Meter::new(Counts::from_each([Some(0.0), Some(0.0), None]));
+        for (time, processed, believed) in [(10, 0.0, 10), (30, 5.0, 20)] {
+            let totals = Counts::from_each([Some(processed), Some(0.0), None]);
+            meter.take(Reading { time, totals, read_at: [Some(believed), Some(time), None], design_speed: None });
+        }
+        assert_eq!(meter.drain().map(|it| it.period).collect::<Vec<_>>(), [Period::new(10, 20)]);
+    }
+
+    #[test]
     fn the_last_reading_before_a_loss_is_no_part_of_the_gap() {
         let spans =
             spans(&[(10, [100.0, 10.0], [true; 2]), (20, [105.0, 10.0], [false; 2]), (30, [105.0, 10.0], [false; 2])]);
