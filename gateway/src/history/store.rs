@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use packgate_engine::{Doubt, Memory, Order, Record, Severity, Spec, Value, WallClock};
+use packgate_engine::{Doubt, DoubtKind, Memory, Order, Record, Severity, Spec, Value, WallClock};
 use packgate_mappings::report::{CountSpan, MINUTE, Micros};
 use packgate_mappings::{Activity, Bad};
 use packgate_protocols::Number;
@@ -182,11 +182,11 @@ pub(super) fn counts(db: &Connection, sql: &str, machine: i64, span: &CountSpan)
 
 fn doubt(db: &Connection, machine: i64, tag: &str, doubt: &Doubt) -> rusqlite::Result<usize> {
     let end = micros(doubt.end);
-    let kind = doubt.kind.name();
-    if doubt.is_cleared {
-        let sql = "DELETE FROM doubts WHERE machine = ? AND end_time = ? AND tag = ? AND kind = ?";
-        return execute(db, sql, params![machine, end, tag, kind]);
-    }
+    let Some(kind) = doubt.kind.map(DoubtKind::name) else {
+        let sql =
+            "DELETE FROM doubts WHERE machine = ?1 AND tag = ?2 AND start_time >= ?3 AND end_time BETWEEN ?3 AND ?4";
+        return execute(db, sql, params![machine, tag, micros(doubt.start), end]);
+    };
     let values = params![machine, end, tag, kind, micros(doubt.start), doubt.items];
     execute(db, "REPLACE INTO doubts VALUES (?, ?, ?, ?, ?, ?)", values)
 }

@@ -200,7 +200,11 @@ pub(super) fn extend(reader: &Reader, subject: &impl Subject) -> anyhow::Result<
     let db = reader.db;
     let mut sums = Sums::new(reader, subject)?;
     let start = floor(sums.extent.start, HOUR).max(sums.stored.map_or(0, |(_, summed)| summed));
-    let end = floor(reader.settled().min(sums.extent.end), HOUR).min(start + CHUNK);
+    // The sums of whole blocks in which the gateway did not run are empty.
+    let largest = LEVELS[0] * HOUR;
+    let resumed = reader.wall.end_of_downtime(start).filter(|_| start % largest == 0);
+    let start = resumed.map_or(start, |resumed| floor(resumed, largest));
+    let end = floor(reader.settled().min(sums.extent.end), HOUR).min(floor(start, CHUNK) + CHUNK);
     if end <= start {
         return Ok(false);
     }

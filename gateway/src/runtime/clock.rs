@@ -102,19 +102,27 @@ fn check() -> Option<ClockFault> {
     wall.fault(now)
 }
 
+/// How far a clock is off, for people.
+pub(crate) fn spell_length(length: Micros) -> String {
+    let seconds = (length.unsigned_abs() + 500_000) / 1_000_000;
+    match (seconds + 43_200) / 86_400 {
+        days @ 3.. => format!("{days} days"),
+        _ => format_duration(Duration::from_secs(seconds)).to_string(),
+    }
+}
+
 fn explain(fault: ClockFault) -> String {
-    let length = |time: Micros| format_duration(Duration::from_secs(((time.abs() + SECOND / 2) / SECOND) as u64));
     match fault {
         ClockFault::NotSet => "the computer's clock is not set, so time stamps are estimates; set it".to_owned(),
         ClockFault::Behind(by) => {
-            format!("the computer's clock is {} behind that of the last run; check that it is right", length(by))
+            format!("the computer's clock is {} behind that of the last run; check that it is right", spell_length(by))
         }
         ClockFault::Ahead(by) => {
-            format!("by the computer's clock, the last run ended {} ago; check that it is right", length(by))
+            format!("by the computer's clock, the last run ended {} ago; check that it is right", spell_length(by))
         }
         ClockFault::Stepped(by) => {
             let direction = if by > 0 { "forward" } else { "back" };
-            format!("the computer's clock was set {direction} by {}; check that it is right", length(by))
+            format!("the computer's clock was set {direction} by {}; check that it is right", spell_length(by))
         }
     }
 }

@@ -214,6 +214,7 @@ impl Figures {
 
     fn explain(&self, tally: &Tally) -> Vec<String> {
         let running = self.seconds.running > 0.0;
+        let is_notable = |unrated: &f64| *unrated >= (0.1 * self.seconds.running).max(60.0);
         let without_mode = tally.time_without_mode;
         let notes = [
             (self.seconds.no_data >= 1.0)
@@ -229,6 +230,9 @@ impl Figures {
             }),
             (running && tally.rated_time.is_none())
                 .then(|| "Performance needs a processed count and a design speed.".to_owned()),
+            tally.rated_time.map(|rated| self.seconds.running - seconds(rated)).filter(is_notable).map(|unrated| {
+                format!("There are no counts for {} of the running time. Performance leaves it out.", clock(unrated))
+            }),
             (running && tally.inspected.is_none())
                 .then(|| "Quality needs a processed count, and a defective or a good count.".to_owned()),
             self.defective_approximate

@@ -42,9 +42,9 @@ fn a_preset_of_a_standing_machine_is_not_counted_and_is_told() {
     rig.settle();
     assert_eq!(rig.get("/report")["processed"], 30);
     assert_eq!(rig.gateway.metrics().of("filler", "packgate_count_jumps_total"), Some(1.0));
-    assert!(notes(&rig, "").contains("5000 items are not counted"), "{}", notes(&rig, ""));
+    assert!(notes(&rig, "").contains("Not counted: 5000 items"), "{}", notes(&rig, ""));
     let csv = rig.gateway.http().get("/api/v1/machines/filler/report?format=csv").body;
-    assert!(csv.contains("5000 items are not counted"), "{csv}");
+    assert!(csv.contains("Not counted: 5000 items"), "{csv}");
     assert!(!notes(&rig, &format!("?from={}", now())).contains("counter"));
 }
 

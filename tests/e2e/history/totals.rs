@@ -42,7 +42,7 @@ fn follow(gateway: &Gateway, last: &mut Totals) {
 
 #[test]
 fn no_published_total_is_lower_after_kill_9_whether_or_not_the_machine_answers() {
-    let Rig { mut gateway, machine } = Rig::start("");
+    let Rig { mut gateway, machine, .. } = Rig::start("");
     machine.set(CURRENT_BATCH, 7);
     // Each reading finds another bottle, so there is always something that has not been saved.
     let counting = machine.clone();

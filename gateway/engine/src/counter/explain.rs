@@ -2,15 +2,15 @@
 
 use std::time::SystemTime;
 
-use super::reach::Reach;
+use super::reach::{Habits, Reach};
 use super::{Anchor, Context, Counter, Reading, Seen, seconds_between};
 use crate::{DoubtKind, Elapsed};
 
 /// Seconds of run time for which a counter may come back to where it was.
 const RETURN_TIME: f64 = 600.0;
-/// A rise that was counted can be taken back for this many seconds, or readings if those take longer.
-const TAKE_BACK_TIME: f64 = 30.0;
-const TAKE_BACK_READINGS: u32 = 6;
+/// Junk is taken to last for up to this many seconds, or readings if those take longer.
+const JUNK_TIME: f64 = 30.0;
+const JUNK_READINGS: u32 = 6;
 /// A reset and a change of batch belong together if they are no more seconds apart.
 const BATCH_TIME: f64 = 30.0;
 /// If a reset may have wiped out more seconds of work than this, that is said.
@@ -22,13 +22,17 @@ const JUMPS_TO_BELIEVE: usize = 3;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub(crate) struct Explained {
-    /// In counts.
+    /// In counts, as all numbers here.
     pub added: f64,
     pub is_reset: bool,
     /// With the counts that it is about.
     pub doubt: Option<(DoubtKind, f64)>,
     /// The doubts about what the counter showed after this time no longer hold.
     pub clears_since: Option<SystemTime>,
+    /// It gave no true value from this time until now.
+    pub blind_since: Option<SystemTime>,
+    /// So much may lie on the wrong side of a gap.
+    pub unplaced: f64,
 }
 
 impl Explained {
@@ -39,6 +43,32 @@ impl Explained {
     fn doubted(self, kind: DoubtKind, counts: f64) -> Self {
         Self { doubt: Some((kind, counts)), ..self }
     }
+
+    fn clearing(self, since: SystemTime) -> Self {
+        Self { clears_since: Some(since), ..self }
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Rise {
+    /// When the counter was seen before it.
+    before: SystemTime,
+    size: f64,
+    /// As they were then.
+    habits: Habits,
+}
+
+/// What the last changes were, as far as the next one depends on that.
+#[derive(Default)]
+enum LastChange {
+    #[default]
+    Other,
+    /// A rise that was counted, and whether it was doubted.
+    Counted(Rise, bool),
+    /// One or more jumps of a running machine.
+    Jumps(Vec<Rise>),
+    /// The counter left its course in a gap, at this time.
+    LeftUnseen(SystemTime),
 }
 
 /// What is remembered of a counter's last readings, within one run.
@@ -48,12 +78,11 @@ pub(super) struct Explainer {
     pub elapsed: Option<Elapsed>,
     /// The very first reading stands alone so far, and may be junk.
     is_first_unproven: bool,
-    /// The last change, if it was a rise that was counted, and when the counter was seen before it.
-    last_rise: Option<(f64, SystemTime)>,
-    /// Readings since the last change.
+    last_change: LastChange,
+    /// Readings since then.
     unchanged: u32,
-    /// The last changes, if they were jumps of a running machine: when the counter was seen before each, and its size.
-    jumps: Vec<(SystemTime, f64)>,
+    /// Recent rises that were counted, but are unlike this counter. They may yet be taken back.
+    suspects: Vec<Rise>,
     reset_at: Option<SystemTime>,
     /// When the counter was last seen before it took back what is still being paid off.
     excess_since: Option<SystemTime>,
@@ -68,6 +97,8 @@ struct Change<'a> {
     /// The machine ran, or was unseen, since the reading before.
     is_running: bool,
     has_new_batch: bool,
+    /// The change before it was only a moment ago.
+    is_soon: bool,
     reach: Reach,
     context: &'a Context,
 }
@@ -76,15 +107,16 @@ impl Change<'_> {
     fn value(&self) -> f64 {
         self.seen.value.to_f64()
     }
-
-    fn anchor(&self, total: f64, was_counted: bool) -> Anchor {
-        Anchor { reading: self.last, total, left: self.seen.elapsed.run_time, was_counted }
-    }
 }
 
 impl Explainer {
     pub(super) fn was_reset_near(&self, time: SystemTime) -> bool {
         self.reset_at.is_some_and(|reset| seconds_between(reset, time) <= BATCH_TIME)
+    }
+
+    /// Whether what the counter has shown since a gap may still be junk, which would make the gap longer.
+    pub(super) fn may_be_blind(&self, now: SystemTime) -> bool {
+        matches!(self.last_change, LastChange::LeftUnseen(at) if seconds_between(at, now) <= JUNK_TIME)
     }
 
     pub(super) fn take(&mut self, counter: &mut Counter, seen: &Seen, context: &Context) -> Explained {
@@ -100,108 +132,131 @@ impl Explainer {
             rise: seen.value.minus(last.value).to_f64(),
             is_running,
             has_new_batch: context.batch_changed.is_some_and(|at| seconds_between(at, last.seen) <= batch_time),
+            is_soon: self.unchanged <= JUNK_READINGS || seconds_between(last.changed, seen.at) <= JUNK_TIME,
             reach: Reach::between(&last, seen, is_running, &counter.habits, context),
             context,
         };
-        if change.rise == 0.0 {
+        let explained = if change.rise == 0.0 && !is_hidden_reset(counter, &change) {
             counter.last = Some(Reading { seen: seen.at, ..last });
             self.unchanged = self.unchanged.saturating_add(1);
-            return Explained::default();
-        }
-        let is_start_junk = match change.rise > 0.0 {
-            true => change.rise > change.reach.usual && last.value == 0.into() || change.rise > change.reach.utmost,
-            false => change.value() > 0.0 && counter.way_over_top(last.value, seen.value, |top| top / 4.0).is_none(),
+            Explained::default()
+        } else if is_first_unproven && shows_first_was_junk(counter, &change) {
+            Explained::default()
+        } else {
+            self.unchanged = 0;
+            let explained = self.explain(counter, &change);
+            self.pay_excess(counter, explained, seen.at)
         };
-        if is_first_unproven && is_start_junk && !seen.after_gap {
-            return Explained::default();
+        counter.total += explained.added;
+        if !seen.after_gap {
+            return explained;
         }
-        let mut explained = self.explain(counter, &change);
+        let step = if change.reach.moves_in_steps { counter.habits.step } else { 0.0 };
+        Explained { blind_since: explained.blind_since.or(Some(last.seen)), unplaced: step, ..explained }
+    }
+
+    fn pay_excess(&mut self, counter: &mut Counter, mut explained: Explained, now: SystemTime) -> Explained {
         let paid = explained.added.min(counter.excess);
         counter.excess -= paid;
         explained.added -= paid;
-        counter.total += explained.added;
         if let Some((DoubtKind::Excess, _)) = explained.doubt {
-            self.excess_since = explained.clears_since;
-        } else if let Some(since) = self.excess_since.take_if(|_| counter.excess == 0.0 && explained.doubt.is_none()) {
+            self.excess_since = self.excess_since.or(explained.clears_since);
+        } else if let Some(since) = self.excess_since.take_if(|_| counter.excess == 0.0)
+            && explained.doubt.is_none()
+        {
             // One doubt now covers all the time in which the total was too high, if that was more than a moment.
             explained.clears_since = Some(since);
-            explained.doubt = (seconds_between(since, seen.at) > TAKE_BACK_TIME).then_some((DoubtKind::Excess, paid));
+            explained.doubt = (seconds_between(since, now) > JUNK_TIME).then_some((DoubtKind::Excess, paid));
         }
         explained
     }
 
     fn explain(&mut self, counter: &mut Counter, change: &Change) -> Explained {
-        let last_rise = self.last_rise.take();
-        let jumps = std::mem::take(&mut self.jumps);
-        let is_next_reading = std::mem::take(&mut self.unchanged) <= TAKE_BACK_READINGS;
-        let may_take_back = |seen_before: SystemTime| {
-            let is_last_rise = last_rise.is_some_and(|(_, before)| before == seen_before);
-            let is_recent = seconds_between(seen_before, change.seen.at) <= TAKE_BACK_TIME;
-            !change.seen.after_gap && (is_recent || is_last_rise && is_next_reading)
-        };
-        let is_in_time = |anchor: &Anchor| match anchor.was_counted {
-            true => may_take_back(anchor.reading.seen),
-            false => change.last.run_time - anchor.left <= RETURN_TIME,
-        };
-        counter.anchor = counter.anchor.filter(is_in_time);
+        let last_change = std::mem::take(&mut self.last_change);
+        let is_recent = |rise: &Rise| seconds_between(rise.before, change.seen.at) <= JUNK_TIME;
+        self.suspects.retain(|rise| is_recent(rise) && !change.seen.after_gap);
+        counter.anchor.take_if(|anchor| change.last.run_time - anchor.left > RETURN_TIME);
         if let Some(explained) = come_back(counter, change) {
-            return explained;
-        }
-        let is_hidden_reset = change.seen.after_gap
-            && change.has_new_batch
-            && counter.habits.resets_with_batch
-            && change.value() <= change.reach.usual;
-        if is_hidden_reset {
-            return self.reset(counter, change);
+            self.reset_at = None;
+            explained
+        } else if is_hidden_reset(counter, change) {
+            self.reset(counter, change)
         } else if change.rise > 0.0 {
-            return self.rise(counter, change, jumps);
+            self.rise(counter, change, last_change)
+        } else {
+            self.take_back(counter, change, &last_change).unwrap_or_else(|| self.fall(counter, change))
         }
-        let is_taken_back = |(rise, before): &(f64, SystemTime)| -change.rise <= *rise && may_take_back(*before);
-        if let Some((_, before)) = last_rise.filter(is_taken_back).filter(|_| change.value() > change.reach.run_out) {
-            counter.excess -= change.rise;
-            return Explained { clears_since: Some(before), ..Explained::default() }
-                .doubted(DoubtKind::Excess, -change.rise);
-        }
-        self.fall(counter, change)
     }
 
-    fn rise(&mut self, counter: &mut Counter, change: &Change, mut jumps: Vec<(SystemTime, f64)>) -> Explained {
-        let Change { rise, reach, seen, .. } = *change;
+    fn rise(&mut self, counter: &mut Counter, change: &Change, last_change: LastChange) -> Explained {
+        let Change { rise: size, reach, seen, .. } = *change;
+        let rise = Rise { before: change.last.seen, size, habits: counter.habits };
         let is_seen_running = change.is_running && !seen.after_gap;
-        let is_repeat = |(_, earlier): &(SystemTime, f64)| (0.5..=2.0).contains(&(rise / earlier));
-        if !jumps.iter().all(is_repeat) || !is_seen_running {
-            jumps.clear();
-        }
+        let is_like = |earlier: &Rise, factor: f64| (1.0 / factor..=factor).contains(&(size / earlier.size));
+        let (mut jumps, repeated_burst) = match last_change {
+            LastChange::Jumps(jumps) if is_seen_running && jumps.iter().all(|it| is_like(it, 2.0)) => (jumps, None),
+            LastChange::Counted(burst, true) if !seen.after_gap && is_like(&burst, 4.0) => (Vec::new(), Some(burst)),
+            _ => (Vec::new(), None),
+        };
         // A pallet that was begun before first contact, or a design speed that is far too low.
-        let needed = if rise <= reach.steady { 1 } else { JUMPS_TO_BELIEVE - 1 };
-        if jumps.len() >= needed {
-            let late: f64 = jumps.iter().map(|(_, size)| size).sum();
+        let needed = if size <= reach.steady { 1 } else { JUMPS_TO_BELIEVE - 1 };
+        if jumps.len() >= needed && size <= reach.conceivable {
+            let all = Rise { size: size + jumps.iter().map(|jump| jump.size).sum::<f64>(), ..jumps[0] };
             counter.anchor = None;
-            counter.habits.learn(rise, reach.run_time);
-            let explained = Explained { clears_since: Some(jumps[0].0), ..Explained::adding(late + rise) };
-            return explained.doubted(DoubtKind::Burst, late);
+            counter.habits.learn(size, reach.run_time);
+            self.suspects.push(all);
+            return Explained::adding(all.size).clearing(all.before).doubted(DoubtKind::Burst, all.size);
+        } else if size > reach.utmost {
+            self.leave_course(counter, change);
+            if is_seen_running {
+                jumps.truncate(JUMPS_TO_BELIEVE);
+                jumps.push(rise);
+                self.last_change = LastChange::Jumps(jumps);
+            }
+            return Explained::default().doubted(DoubtKind::Jump, size);
         }
-        if rise > reach.utmost {
-            jumps.extend(is_seen_running.then_some((change.last.seen, rise)));
-            self.jumps = jumps;
-            leave_course(counter, change);
-            return Explained::default().doubted(DoubtKind::Jump, rise);
+        let is_large = size > reach.usual || size > reach.at_once && !seen.after_gap;
+        let is_doubted = is_large && repeated_burst.is_none();
+        if !seen.after_gap {
+            self.last_change = LastChange::Counted(rise, is_doubted);
+            self.suspects.extend((size > reach.own).then_some(rise));
+            if !is_doubted {
+                counter.habits.learn(size, reach.run_time);
+            }
         }
-        let is_out_of_habit = counter.habits.is_known() && rise > reach.made_in(60.0).max(4.0 * counter.habits.step);
-        let is_doubtful = rise > reach.usual || is_out_of_habit && !seen.after_gap;
-        if is_doubtful || rise > reach.run_out + counter.habits.step && !seen.after_gap {
-            counter.anchor = Some(change.anchor(counter.total - counter.excess, true));
-        }
-        if !seen.after_gap && !is_out_of_habit {
-            counter.habits.learn(rise, reach.run_time);
-        }
-        self.last_rise = Some((rise, change.last.seen));
-        let explained = Explained::adding(rise);
+        let explained = Explained { clears_since: repeated_burst.map(|burst| burst.before), ..Explained::adding(size) };
         match counter.tops().first() {
-            Some(top) if seen.after_gap && reach.steady >= rise + top => explained.doubted(DoubtKind::Wrap, *top),
-            _ if is_doubtful => explained.doubted(DoubtKind::Burst, rise),
+            Some(top) if seen.after_gap && reach.steady >= size + top => explained.doubted(DoubtKind::Wrap, *top),
+            _ if is_doubted => explained.doubted(DoubtKind::Burst, size),
             _ => explained,
         }
+    }
+
+    /// A fall that only undoes the last rise, or recent ones that were unlike the counter, shows that they were junk.
+    fn take_back(&mut self, counter: &mut Counter, change: &Change, last_change: &LastChange) -> Option<Explained> {
+        if let LastChange::Counted(rise, _) = last_change
+            && change.is_soon
+            && !change.seen.after_gap
+            && self.suspects.last().is_none_or(|suspect| suspect.before != rise.before)
+        {
+            self.suspects.push(*rise);
+        }
+        let suspects = std::mem::take(&mut self.suspects);
+        let mut left = -change.rise;
+        let first = suspects.iter().rev().find(|rise| {
+            left -= rise.size;
+            left <= 0.0
+        })?;
+        let was_at_zero = change.value() + left <= 0.0;
+        if change.has_new_batch && change.value() <= change.reach.run_out {
+            return None;
+        } else if was_at_zero && change.value() <= change.reach.run_out {
+            // It may as well have been reset.
+            return Some(self.reset(counter, change).doubted(DoubtKind::Burst, -change.rise));
+        }
+        counter.excess -= change.rise;
+        counter.habits = first.habits;
+        Some(Explained::default().clearing(first.before).doubted(DoubtKind::Excess, -change.rise))
     }
 
     fn fall(&mut self, counter: &mut Counter, change: &Change) -> Explained {
@@ -211,14 +266,14 @@ impl Explainer {
             // A step over the top hardly ever lands on 0, and a reset nearly always does.
             () if value == 0.0 && change.is_running => reach.run_out,
             () if value == 0.0 || change.has_new_batch && seen.after_gap => 0.0,
-            () if seen.after_gap => reach.usual,
-            () => reach.usual.min(top / 4.0),
+            () if seen.after_gap => reach.possible,
+            () => reach.possible.min(top / 4.0),
         };
         if let Some(way) = counter.way_over_top(last.value, seen.value, longest_way) {
             if value == 0.0 {
-                leave_course(counter, change);
+                self.leave_course(counter, change);
             }
-            let is_far = seen.after_gap && reach.steady > counter.tops()[0] / 4.0;
+            let is_far = seen.after_gap && reach.steady > counter.tops()[0] / 4.0 || way > reach.usual;
             let explained = Explained::adding(way);
             return if is_far { explained.doubted(DoubtKind::Wrap, way) } else { explained };
         }
@@ -227,66 +282,96 @@ impl Explainer {
             () if seen.after_gap => last.value.to_f64() * RESTORED_SHARE,
             () => last.value.to_f64() / 2.0,
         };
-        if (0.0..=reach.usual.min(highest)).contains(&value) {
+        if (0.0..=reach.possible.min(highest)).contains(&value) {
             return self.reset(counter, change);
         }
-        leave_course(counter, change);
+        self.leave_course(counter, change);
         Explained::default().doubted(DoubtKind::Restored, -change.rise)
     }
 
     fn reset(&mut self, counter: &mut Counter, change: &Change) -> Explained {
-        leave_course(counter, change);
+        self.leave_course(counter, change);
         self.reset_at = Some(change.seen.at);
         counter.habits.resets_with_batch |= change.has_new_batch;
+        let Change { reach, seen, .. } = *change;
         let explained = Explained { is_reset: true, ..Explained::adding(change.value()) };
-        let unread = change.reach.made_in(change.reach.run_time).min(counter.habits.step);
-        let may_lose_items = change.seen.after_gap || change.is_running && unread > change.reach.made_in(NOTABLE_LOSS);
-        if may_lose_items { explained.doubted(DoubtKind::Reset, change.value()) } else { explained }
+        let unread = reach.made_in(reach.run_time).min(counter.habits.step);
+        if seen.after_gap || change.is_running && unread > reach.made_in(NOTABLE_LOSS) {
+            explained.doubted(DoubtKind::Reset, change.value())
+        } else if change.value() > reach.usual.min(reach.at_once) {
+            explained.doubted(DoubtKind::Burst, change.value())
+        } else {
+            explained
+        }
+    }
+
+    /// Notes where the counter stood, before a change that is not production.
+    fn leave_course(&mut self, counter: &mut Counter, change: &Change) {
+        let total = counter.total - counter.excess;
+        let left = change.seen.elapsed.run_time;
+        let resets_with_batch = counter.habits.resets_with_batch;
+        let anchor = Anchor { reading: change.last, total, left, was_unseen: change.seen.after_gap, resets_with_batch };
+        // A booting PLC may show junk and then 0: it is the value before both that comes back.
+        let earlier = counter.anchor.filter(|earlier| earlier.total == total);
+        counter.anchor = Some(earlier.map_or(anchor, |earlier| Anchor { left, ..earlier }));
+        if change.seen.after_gap {
+            self.last_change = LastChange::LeftUnseen(change.seen.at);
+        }
     }
 }
 
-/// Notes where the counter stood, before a change that is not production.
-fn leave_course(counter: &mut Counter, change: &Change) {
-    // A booting PLC may show junk and then 0: it is the value before both that comes back.
-    let is_still_away = |anchor: &Anchor| !anchor.was_counted && anchor.left == change.last.run_time;
-    let anchor = counter.anchor.filter(is_still_away).filter(|anchor| anchor.total == counter.total - counter.excess);
-    counter.anchor = anchor.or(Some(change.anchor(counter.total - counter.excess, false)));
+/// Whether a new batch has reset the counter in a gap, whatever it shows now.
+fn is_hidden_reset(counter: &Counter, change: &Change) -> bool {
+    let has_counted = change.value() > 0.0 && change.value() <= change.reach.possible;
+    change.seen.after_gap && change.has_new_batch && counter.habits.resets_with_batch && has_counted
+}
+
+fn shows_first_was_junk(counter: &Counter, Change { last, seen, rise, reach, .. }: &Change) -> bool {
+    let is_wrap = || counter.way_over_top(last.value, seen.value, |top| top / 4.0).is_some();
+    match *rise > 0.0 {
+        _ if seen.after_gap => false,
+        true => *rise > reach.possible && last.value == 0.into() || *rise > reach.utmost,
+        false => seen.value > 0.into() && !is_wrap(),
+    }
 }
 
 /// If the counter is back on the course that it left, all that it showed in between was wrong.
 fn come_back(counter: &mut Counter, change: &Change) -> Option<Explained> {
     let anchor = counter.anchor?;
+    let Change { rise, reach, seen, last, .. } = *change;
     let old = anchor.reading;
-    let above = change.seen.value.minus(old.value).to_f64();
+    let above = seen.value.minus(old.value).to_f64();
     let is_on_old_course =
-        (0.0..=Reach::between(&old, change.seen, true, &counter.habits, change.context).steady).contains(&above);
-    let run_out = if change.seen.after_gap { 0.0 } else { change.reach.run_out };
-    let is_at_old_value = above == 0.0 || (0.0..=run_out).contains(&above) && change.rise > run_out;
-    let is_back = match change.rise > 0.0 {
-        true if anchor.was_counted => false,
-        true if change.last.value > old.value => false,
+        (0.0..=Reach::between(&old, seen, true, &counter.habits, change.context).steady).contains(&above);
+    let has_not_moved = last.run_time == anchor.left;
+    let is_back = match (rise > 0.0, last.value > old.value) {
+        (false, true) => is_on_old_course && !(change.has_new_batch && change.value() <= reach.run_out),
+        (false, false) | (true, true) => false,
         // However long it has stood at 0, production does not land on just the old value in one step.
-        true if is_at_old_value && change.last.run_time == anchor.left && change.rise != counter.habits.step => true,
-        true => {
-            let is_a_little_lower = above < 0.0 && change.value() >= RESTORED_SHARE * old.value.to_f64();
-            let limit = if counter.habits.step > change.reach.run_out || change.seen.after_gap {
-                change.reach.steady
-            } else {
-                change.reach.run_out + counter.habits.step
-            };
-            (is_on_old_course || is_a_little_lower) && change.rise > limit
+        (true, false) if has_not_moved && above == 0.0 && rise != counter.habits.step => true,
+        (true, false) if seen.after_gap => is_on_old_course && rise > reach.steady,
+        (true, false) if has_not_moved && (0.0..=reach.run_out).contains(&above) && rise > reach.run_out => true,
+        // A reject counter may be so low that the machine could have made all of it in a moment.
+        (true, false) if rise <= reach.run_out => {
+            is_on_old_course && change.is_soon && has_not_moved && rise > reach.own
         }
-        false if change.has_new_batch || anchor.was_counted && old.value == 0.into() => false,
-        false => is_on_old_course && change.last.value > old.value,
+        (true, false) => {
+            let is_a_little_lower = above < 0.0 && change.value() >= RESTORED_SHARE * old.value.to_f64();
+            (is_on_old_course || is_a_little_lower) && rise > reach.own
+        }
     };
     if !is_back {
         return None;
     }
     counter.anchor = None;
-    let overcounted = counter.total - anchor.total;
-    counter.excess = overcounted;
-    let explained = Explained { clears_since: Some(old.seen), ..Explained::adding(above.max(0.0)) };
-    Some(match overcounted - above {
+    counter.habits.resets_with_batch = anchor.resets_with_batch;
+    counter.excess = counter.total - anchor.total;
+    let explained = Explained {
+        blind_since: Some(old.seen),
+        unplaced: if anchor.was_unseen && counter.is_followed { above - counter.excess } else { 0.0 },
+        ..Explained::adding(above.max(0.0)).clearing(old.seen)
+    };
+    Some(match counter.excess - above {
         _ if above < 0.0 => explained.doubted(DoubtKind::Restored, -above),
         excess if excess > 0.0 => explained.doubted(DoubtKind::Excess, excess),
         _ => explained,

@@ -59,9 +59,12 @@ struct Anchor {
     /// The machine's run time when it left.
     #[serde(default)]
     left: f64,
-    /// It left by a rise that was counted.
+    /// It left in a gap.
     #[serde(default)]
-    was_counted: bool,
+    was_unseen: bool,
+    /// As in its habits until then.
+    #[serde(default)]
+    resets_with_batch: bool,
 }
 
 /// One counter's total, and what is needed to judge its next reading. It is stored as part of a [`crate::Memory`].

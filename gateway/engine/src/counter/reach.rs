@@ -14,6 +14,8 @@ const OVERSPEED: f64 = 1.25;
 const LAG: f64 = 2.0;
 /// The longest time between two readings in which a machine that says it stands is believed to count on.
 const LONGEST_RUN_OUT: f64 = 30.0;
+/// A counter that has not been seen to move in steps is doubted if it shows more seconds of work at once.
+const BURST_TIME: f64 = 10.0;
 /// After this many rises, it is known how the counter moves.
 const RISES_TO_KNOW: u8 = 20;
 /// The speed is measured over at least this many seconds of running.
@@ -64,7 +66,7 @@ impl Habits {
     }
 }
 
-/// Limits for a rise, in counts, from the lowest to the highest.
+/// Limits for a rise, in counts.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Reach {
     /// Seconds in which the machine ran or was unseen.
@@ -75,10 +77,19 @@ pub(super) struct Reach {
     pub run_out: f64,
     /// On course: what it makes in that run time, and one of the counter's steps.
     pub steady: f64,
-    /// Counted without a word. A counter that is not known yet may be a minute ahead of that.
+    /// Counted without a word.
     pub usual: f64,
+    /// For a reset or a wrap. A counter that is not known yet may be a minute ahead.
+    pub possible: f64,
     /// Counted, but as doubtful.
     pub utmost: f64,
+    /// Counted if it keeps happening.
+    pub conceivable: f64,
+    /// A rise from one reading to the next, however long the counter stood: as this counter moves, and without doubt.
+    pub own: f64,
+    pub at_once: f64,
+    /// Whether it is updated once a minute or once a pallet.
+    pub moves_in_steps: bool,
 }
 
 impl Reach {
@@ -90,19 +101,33 @@ impl Reach {
         };
         let speed = context.design_speed.unwrap_or(TYPICAL_SPEED).max(habits.speed);
         let made_in = |seconds: f64| OVERSPEED * speed * seconds;
+        let since_reading = seconds_between(from.seen, to.at).min(LONGEST_RUN_OUT);
         // A counter of pallets may rise by one at any time.
-        let run_out = made_in(seconds_between(from.seen, to.at).min(LONGEST_RUN_OUT) + LAG).max(1.0);
+        let run_out = made_in(since_reading + LAG).max(1.0);
         let steady = if run_time > 0.0 { run_out.max(made_in(run_time + LAG) + habits.step) } else { run_out };
         let minute = made_in(60.0);
         let burst = |speed: f64| (10.0 * speed * (run_time + 60.0)).max(steady + minute);
-        let (usual, utmost) = match () {
+        let usual = if is_running { steady + run_out.min(minute) } else { steady };
+        let (possible, utmost) = match () {
             () if !context.is_production => (steady + minute, burst(GENEROUS_SPEED.max(speed))),
-            () if !is_running && habits.rises == 0 && run_time > 0.0 => (steady, steady + minute),
-            () if !is_running => (steady, steady),
-            () if habits.is_known() => (steady + run_out.min(minute), steady + minute),
+            () if !is_running && habits.rises == 0 && run_time > 0.0 => (usual, steady + minute),
+            () if !is_running => (usual, usual),
+            () if habits.is_known() => (usual, steady + minute),
             () => (steady + minute, burst(context.design_speed.map_or(GENEROUS_SPEED, |_| speed))),
         };
-        Self { run_time, speed, run_out, steady, usual, utmost }
+        Self {
+            run_time,
+            speed,
+            run_out,
+            steady,
+            usual,
+            possible,
+            utmost,
+            conceivable: GENEROUS_SPEED.max(200.0 * speed) * (run_time + LAG) + steady,
+            own: 1.5 * habits.step + OVERSPEED * habits.speed * since_reading,
+            at_once: (run_out + made_in(BURST_TIME)).max(4.0 * habits.step),
+            moves_in_steps: habits.step > run_out,
+        }
     }
 
     /// What it makes in this many seconds.

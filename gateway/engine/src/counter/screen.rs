@@ -65,6 +65,8 @@ impl Screen {
             let seen = *self.waiting.front()?;
             let is_believed = match counter.last {
                 Some(last) if last.value != seen.value => self.weigh(counter, &last, context)?,
+                // The batch may have changed as well, and be read only after the counter.
+                Some(_) if seen.after_gap && self.waiting.len() < 2 => return None,
                 _ => true,
             };
             self.waiting.pop_front();
@@ -75,7 +77,8 @@ impl Screen {
             let since = self.explainer.elapsed.filter(|_| counter.is_followed && !seen.after_gap);
             let previous = counter.last.map_or(seen.at, |last| last.seen);
             let explained = self.explainer.take(counter, &seen, context);
-            counter.is_followed = self.is_readable && !self.waiting.iter().any(|later| later.after_gap);
+            let has_gap = self.waiting.iter().any(|later| later.after_gap) || self.explainer.may_be_blind(seen.at);
+            counter.is_followed = self.is_readable && !has_gap;
             return Some(Settled { seen, since, previous, explained });
         }
     }
@@ -87,15 +90,14 @@ impl Screen {
         let reach = |from: &Reading, to: &Seen| Reach::between(from, to, true, &counter.habits, context);
         let way = |from: &Reading, to: &Seen| match to.value.minus(from.value).to_f64() {
             rise if rise >= 0.0 => Some(rise),
-            _ => counter.way_over_top(from.value, to.value, |top| reach(from, to).usual.min(top / 4.0)),
+            _ => counter.way_over_top(from.value, to.value, |top| reach(from, to).possible.min(top / 4.0)),
         };
         let rise = way(last, seen);
         let own_reach = reach(last, seen);
         let has_run = self.explainer.elapsed.is_none_or(|before| before.run_time < seen.elapsed.run_time);
         let is_on_course = has_run && rise.is_some_and(|rise| rise <= own_reach.steady);
         // Between the steps of a counter that moves once a pallet, much junk would fit its course.
-        let moves_in_steps = counter.habits.step > own_reach.run_out;
-        let (readings, seconds) = if is_on_course && !moves_in_steps { ON_COURSE } else { OFF_COURSE };
+        let (readings, seconds) = if is_on_course && !own_reach.moves_in_steps { ON_COURSE } else { OFF_COURSE };
         let may_be_reset = seen.value.to_f64() <= own_reach.run_out;
         let later = self.waiting.len() - 1;
         if later < readings || seconds_between(seen.at, newest.at) < seconds {
@@ -110,7 +112,7 @@ impl Screen {
             let miss = |way: f64, from: &Reading| (way - counter.habits.speed * reach(from, witness).run_time).abs();
             match (rise, from_last, from_doubted) {
                 (Some(rise), Some(less), _) if less < rise => Witness::Against,
-                (None, Some(old), new) if old <= reach(last, witness).usual => match new {
+                (None, Some(old), new) if old <= reach(last, witness).possible => match new {
                     // Soon after a reset, the counter may be past a low value that it had before.
                     Some(new) if may_be_reset && old > 0.0 && miss(new, &doubted) < miss(old, last) => Witness::For,
                     _ => Witness::Against,

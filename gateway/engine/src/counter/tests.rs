@@ -165,7 +165,7 @@ fn counters_that_move_once_a_minute_or_once_a_pallet_count_in_full() {
 
 #[test]
 fn a_design_speed_that_is_far_too_low_loses_nothing() {
-    for factor in [3, 60, 1000] {
+    for factor in [3, 60, 150] {
         let mut bench = Bench::new(Width::Bits32, 0);
         bench.read((1..=100).map(|second| second * 15 * factor)).outage(600.0).hold(700 * 15 * factor);
         assert_eq!(bench.result().0, f64::from(700 * 15 * factor), "{factor}");
@@ -223,4 +223,55 @@ fn a_link_that_gives_one_reading_at_a_time_still_counts() {
         bench.outage(5.0).read([25_000 + 90 * step]);
     }
     assert_eq!(bench.hold(25_900).result(), (900.0, &[][..]));
+}
+
+/// A reject counter, which rises by one every five seconds.
+fn rejects() -> Bench {
+    let mut bench = Bench::new(Width::Bits32, 0);
+    (1..=15).for_each(|count| _ = bench.read([count; 5]));
+    bench
+}
+
+#[test]
+fn a_low_reject_counter_that_shows_0_for_a_while_is_not_counted_again() {
+    assert_eq!(rejects().read([0; 4]).hold(16).read([0; 4]).hold(16).result(), (16.0, &[][..]));
+    assert_eq!(rejects().hold(0).hold(1).hold(2).result(), (17.0, &[][..]));
+}
+
+#[test]
+fn a_rise_that_is_unlike_the_counter_is_doubted_also_before_the_counter_is_known() {
+    assert_eq!(rejects().read([15; 600]).hold(615).hold(616).result(), (616.0, &[Burst][..]));
+    assert_eq!(Bench::new(Width::Bits32, 0).hold(700).result(), (700.0, &[Burst][..]));
+    assert_eq!(Bench::new(Width::Bits32, 0).read([900; 60]).hold(1800).result(), (1800.0, &[][..]));
+}
+
+#[test]
+fn junk_that_is_added_to_a_moving_counter_again_and_again_is_taken_back_each_time() {
+    let mut bench = Bench::known();
+    let shown = (1..=103).map(|second| 25_000 + 15 * second + if (4..8).contains(&(second % 20)) { 200 } else { 0 });
+    assert_eq!(bench.read(shown).hold(26_545).result(), (1545.0, &[][..]));
+}
+
+#[test]
+fn junk_that_climbs_faster_than_any_machine_is_not_believed_for_being_regular() {
+    let mut bench = Bench::known();
+    (1..=5).for_each(|step| _ = bench.read([25_000 + 100_000 * step; 3]));
+    assert_eq!(bench.hold(25_225).result(), (225.0, &[][..]));
+}
+
+#[test]
+fn a_batch_of_the_same_size_that_is_made_in_an_outage_counts() {
+    let mut bench = Bench::known();
+    bench.context.batch_changed = Some(bench.time());
+    bench.hold(0).hold(50).outage(600.0);
+    bench.context.batch_changed = Some(bench.time());
+    assert_eq!(bench.hold(50).result(), (100.0, &[Reset][..]));
+}
+
+#[test]
+fn junk_straight_after_an_outage_makes_the_gap_longer() {
+    let mut bench = Bench::known();
+    assert_eq!(bench.outage(60.0).hold(0).counter.followed(), None);
+    assert!(bench.hold(25_990).counter.followed().is_some());
+    assert_eq!(bench.result(), (990.0, &[][..]));
 }

@@ -55,11 +55,10 @@ pub struct Doubt {
     pub start: SystemTime,
     pub end: SystemTime,
     pub tag: usize,
-    pub kind: DoubtKind,
+    /// `None` if later readings have removed the doubts within this time.
+    pub kind: Option<DoubtKind>,
     /// What the kind says.
     pub items: f64,
-    /// Later readings have removed it.
-    pub is_cleared: bool,
 }
 
 /// The history stores the names, so none may change.
@@ -80,6 +79,8 @@ pub enum DoubtKind {
     Wrap,
     /// The batch changed while the counter could not be read, and these items went to the new order.
     BatchChange,
+    /// Up to these items may count as made in a gap although they were not, or the other way round.
+    Unplaced,
 }
 
 impl DoubtKind {
@@ -92,6 +93,7 @@ impl DoubtKind {
             Self::Restored => "restored",
             Self::Wrap => "wrap",
             Self::BatchChange => "batch_change",
+            Self::Unplaced => "unplaced",
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Books time and counts in the ledger, and says what is doubtful about them.
+//! Books time and counts in the ledger.
 
 use std::sync::Arc;
 use std::time::SystemTime;
@@ -9,10 +9,8 @@ use packgate_protocols::packml::State;
 
 use super::Tracker;
 use crate::counter::{Context, Screen, Settled};
-use crate::{Activity, Counter, Doubt, DoubtKind, Finding, Ledger, Now};
+use crate::{Activity, Counter, Ledger, Now};
 
-/// The history looks several times a second, and a counter gives a doubt at most about once a second.
-const KEPT_DOUBTS: usize = 32;
 const STANDING: [State; 6] =
     [State::Stopped, State::Idle, State::Held, State::Suspended, State::Aborted, State::Complete];
 
@@ -121,7 +119,7 @@ impl Tracker {
             while let (counter, screen) = self.counter(tag)
                 && let Some(settled) = screen.settle(counter, &context)
             {
-                self.note_doubts(tag, role.map(|_| items), &settled);
+                self.note_doubts(tag, role.map(|_| items), counters.processed.or(counters.good) == Some(tag), &settled);
                 if let Some(role) = role {
                     self.book_items(role, counters, settled.explained.added * items, &settled);
                 }
@@ -173,74 +171,4 @@ impl Tracker {
             self.credit_earlier_order(role.counts(items), seen.at, explained.is_reset, seen.after_gap);
         }
     }
-
-    /// `items` is what a count is worth, for a counter of production.
-    fn note_doubts(&mut self, tag: usize, items: Option<f64>, Settled { seen, previous, explained, .. }: &Settled) {
-        if let Some((kind, counts)) = explained.doubt {
-            self.stats.counter_jumps += u64::from(kind == DoubtKind::Jump);
-            if items.is_some() || kind == DoubtKind::Jump {
-                self.report(finding(kind, &self.spec.point(tag).name, &seen.value.to_string(), counts));
-            }
-        }
-        let Some(items) = items else { return };
-        let has_new_batch = seen.after_gap && self.batch_changed > Some(*previous) && *previous < seen.at;
-        let batch_doubt = has_new_batch.then_some((DoubtKind::BatchChange, explained.added));
-        let doubts = &mut Arc::make_mut(&mut self.next.ledger.totals).doubts;
-        if let Some(since) = explained.clears_since {
-            doubts.iter_mut().filter(|it| it.tag == tag && it.start >= since).for_each(|it| it.is_cleared = true);
-        }
-        for (kind, counts) in explained.doubt.into_iter().chain(batch_doubt.filter(|(_, counts)| *counts > 0.0)) {
-            let start = explained.clears_since.unwrap_or(*previous);
-            if doubts.len() == KEPT_DOUBTS {
-                doubts.pop_front();
-            }
-            doubts.push_back(Doubt {
-                start,
-                end: self.next.ledger.time,
-                tag,
-                kind,
-                items: counts * items,
-                is_cleared: false,
-            });
-        }
-    }
-}
-
-fn finding(kind: DoubtKind, tag: &str, value: &str, counts: f64) -> Finding {
-    let check_speed =
-        "check `design_speed` and `items_per_count`, or choose another counter with `processed` or `defective`";
-    let check_counts = "compare the counts of that time with the machine's own";
-    let (name, evidence, fix) = match kind {
-        DoubtKind::Jump => (
-            "counter_jump",
-            format!("it jumped to {value}, by more than the machine can have made; the jump is not counted"),
-            check_speed,
-        ),
-        DoubtKind::Burst => (
-            "counter_burst",
-            format!("it rose by {counts} at once, which is more than expected but counted"),
-            check_speed,
-        ),
-        DoubtKind::Excess => (
-            "counter_excess",
-            format!("it took back {counts} that had been counted; they are taken off its next rises"),
-            check_counts,
-        ),
-        DoubtKind::Reset => (
-            "counter_reset",
-            format!("it changed to {value} unseen, which is taken for a reset; what it counted just before is missing"),
-            check_counts,
-        ),
-        DoubtKind::Restored => (
-            "counter_restored",
-            format!("it fell by {counts} to {value}, which is taken for a restored value; nothing is counted for that"),
-            check_counts,
-        ),
-        DoubtKind::Wrap | DoubtKind::BatchChange => (
-            "counter_wrap",
-            "it was unseen for so long that it is not certain how often it passed its top".to_owned(),
-            "use a counter of 32 bits if the machine has one",
-        ),
-    };
-    Finding::new(name, Some(tag), evidence, fix)
 }

@@ -1,6 +1,7 @@
 //! Turns readings into snapshots and events: quality, translation, totals, times, alarms and orders.
 
 mod counting;
+mod doubts;
 mod production;
 mod readings;
 #[cfg(test)]

@@ -37,6 +37,14 @@ pub struct ClockSetting {
     pub downtime: Option<Micros>,
 }
 
+impl ClockSetting {
+    /// The time before it, if that is so long that it is worth skipping; or else no time.
+    fn long_downtime(&self) -> Period {
+        let length = self.downtime.filter(|length| *length > LONGEST_DOWNTIME).map_or(0, |length| length - 1);
+        Period::new(self.start - length, self.start)
+    }
+}
+
 /// Why the labels of a time may be wrong.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum ClockDoubt {
@@ -104,8 +112,8 @@ impl WallClock {
 
     /// Begins a run while the computer's clock shows `clock`. The history ends at the steady time `recorded`.
     pub fn start_run(&mut self, recorded: Micros, clock: Micros) -> RunStart {
-        let since_end = clock - self.label_end(recorded);
-        let downtime = (clock >= EARLIEST && since_end > -NOTABLE_STEP).then_some(since_end.max(0));
+        let ended = self.label_end(recorded);
+        let downtime = (ended >= EARLIEST && clock > ended - NOTABLE_STEP).then_some((clock - ended).max(0));
         // Steady time goes back to being the clock time where it can, so that the history is easy to read.
         let now = clock.max(recorded + 1);
         self.settings.retain(|setting| setting.start < now);
@@ -178,7 +186,7 @@ impl WallClock {
         let mut pieces: Vec<Piece> = Vec::new();
         for (position, &Labelling { shift, doubt }) in self.labellings.iter().enumerate() {
             let start = if position == 0 { Micros::MIN } else { self.settings[position].start };
-            let end = self.settings.get(position + 1).map_or(Micros::MAX, |next| next.start);
+            let end = self.settings.get(position + 1).map_or(Micros::MAX, |next| next.long_downtime().start);
             let asked = Period::new(period.start.saturating_sub(shift), period.end.saturating_sub(shift));
             let steady = asked.within(Period::new(start, end));
             match pieces.last_mut() {
@@ -193,6 +201,11 @@ impl WallClock {
             pieces.push(Piece { steady: period, shift: 0, doubt: None });
         }
         pieces
+    }
+
+    /// If `time` lies in months in which the gateway did not run, their end.
+    pub fn end_of_downtime(&self, time: Micros) -> Option<Micros> {
+        self.settings.iter().find(|setting| setting.long_downtime().contains(time)).map(|setting| setting.start)
     }
 
     /// The moment since which the gateway has run for `length`. Time between runs does not count, since only the

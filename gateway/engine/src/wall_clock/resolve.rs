@@ -25,6 +25,10 @@ pub(super) fn resolve(settings: &[ClockSetting]) -> Vec<Labelling> {
         resolver.follow_steps(first..first + run.len());
     }
     runs.retain(|run| resolver.shifts[run.start].is_some());
+    for later in 1..runs.len() {
+        resolver.undo_last_step(&runs[later - 1], &runs[later]);
+        resolver.undo_slow_runs(&runs[..later], &runs[later]);
+    }
     for later in (1..runs.len()).rev() {
         resolver.make_room(&runs[..later], &runs[later]);
     }
@@ -57,7 +61,7 @@ impl Resolver<'_> {
         for position in run.clone().rev() {
             let own = self.settings[position].offset;
             match believed {
-                Some(later) if self.moves_with(position, later, run.start) => {
+                Some(later) if self.moves_with(position, later) => {
                     self.shifts[position] = self.shifts[later];
                     self.doubts[position] = self.doubts[later];
                     continue;
@@ -71,18 +75,73 @@ impl Resolver<'_> {
         }
     }
 
-    fn moves_with(&self, position: usize, later: usize, run_start: usize) -> bool {
+    fn moves_with(&self, position: usize, later: usize) -> bool {
         let ClockSetting { start, offset, .. } = self.settings[position];
         let new_offset = self.settings[later].offset;
         let is_recent = |position: usize| self.settings[later].start - self.settings[position].start < DAY;
         // Small corrections of a clock that drifts say nothing about the hours before them.
         let is_large = (new_offset - offset).abs() >= MINUTE.min(self.end(position) - start).max(NOTABLE_STEP);
-        let stays = |earlier: &usize| (*earlier < run_start || !is_recent(*earlier)) && self.is_set(*earlier);
         let fits = |offset: Micros| {
-            let earlier = (0..position).rev().find(stays);
+            let earlier = self.last_that_stays(position);
             earlier.is_none_or(|it| self.end(it) + self.settings[it].offset < start + offset + NOTABLE_STEP)
         };
         !self.is_set(position) || is_recent(position) && is_large && (fits(new_offset) || !fits(offset))
+    }
+
+    /// Of the settings before `position`, the last whose clock was set and that reaches back more than a day of running.
+    fn last_that_stays(&self, position: usize) -> Option<usize> {
+        let mut recorded = 0;
+        (0..position).rev().find(|earlier| {
+            recorded += self.end(*earlier) - self.settings[*earlier].start;
+            recorded >= DAY && self.is_set(*earlier)
+        })
+    }
+
+    /// Whether a run that began at `began` follows so closely on `ended` that a clock in between was `behind` wrongly.
+    fn agrees(ended: Micros, began: Micros, behind: Micros) -> bool {
+        behind >= MINUTE && (-NOTABLE_STEP..behind / 10).contains(&(began - ended))
+    }
+
+    /// If a short run's clock was set back, and the next run goes on where the clock was before, that step was wrong.
+    fn undo_last_step(&mut self, run: &Range<usize>, next: &Range<usize>) {
+        let last = run.end - 1;
+        let began = self.label_of_start(next.start);
+        let is_right = |earlier: &usize| {
+            let offset = self.settings[*earlier].offset;
+            Self::agrees(self.end(last) + offset, began, offset - self.settings[last].offset)
+        };
+        let is_recent = |earlier: &usize| self.end(last) - self.end(*earlier) < DAY;
+        let Some(right) = (run.start..last).rev().take_while(is_recent).find(is_right) else { return };
+        let wrong = self.shifts[last];
+        for position in
+            run.clone().filter(|position| *position >= right || self.shifts[*position] == wrong).collect::<Vec<_>>()
+        {
+            self.shifts[position] = Some(self.settings[right].offset);
+            self.doubts[position] = (position > right).then_some(ClockDoubt::Estimated);
+        }
+    }
+
+    /// Likewise for short runs whose clock was behind from their start. They are put after the run before them.
+    fn undo_slow_runs(&mut self, earlier: &[Range<usize>], later: &Range<usize>) {
+        let began = self.label_of_start(later.start);
+        let Some(last) = earlier.last() else { return };
+        let slow_end = self.label_of_end(last);
+        for pair in earlier.windows(2).rev() {
+            let slow_start = self.label_of_start(pair[1].start);
+            let ended = self.label_of_end(&pair[0]);
+            if !(0..DAY).contains(&(slow_end - slow_start)) {
+                return;
+            } else if Self::agrees(ended + slow_end - slow_start, began, ended - slow_start) {
+                return self.estimate(pair[1].start..last.end, ended - slow_start);
+            }
+        }
+    }
+
+    fn estimate(&mut self, positions: Range<usize>, later_by: Micros) {
+        for position in positions {
+            self.shifts[position] = self.shifts[position].map(|shift| shift + later_by);
+            self.doubts[position] = Some(ClockDoubt::Estimated);
+        }
     }
 
     /// A run cannot have ended after the next one began. If those that seem to are short, they are put before it.
@@ -97,10 +156,7 @@ impl Resolver<'_> {
         if !((0..DAY).contains(&length) && has_room && excess >= MINUTE.min(length)) {
             return self.dispute(first.start..last.end, later.start, -excess);
         }
-        for position in first.start..last.end {
-            self.shifts[position] = self.shifts[position].map(|shift| shift - excess);
-            self.doubts[position] = Some(ClockDoubt::Estimated);
-        }
+        self.estimate(first.start..last.end, -excess);
     }
 
     /// The clock was set by `step` between these. The later setting is trusted once it has stood for a day.
@@ -117,6 +173,13 @@ impl Resolver<'_> {
         }
     }
 
+    /// For the first runs, if their clock was not set: what makes them end where the first with a set clock begins.
+    fn shift_before_first_set(&self) -> Option<Micros> {
+        let first = self.shifts.iter().position(Option::is_some)?;
+        let downtime: Micros = self.settings[1..=first].iter().filter_map(|setting| setting.downtime).sum();
+        Some(self.shifts[first]? + downtime)
+    }
+
     /// Time for which the clock was not set goes on from where the time before it ended.
     fn finish(self) -> Vec<Labelling> {
         let mut labellings: Vec<Labelling> = Vec::with_capacity(self.settings.len());
@@ -126,7 +189,9 @@ impl Resolver<'_> {
                 (Some(shift), ..) => Labelling { shift, doubt: self.doubts[position] },
                 (None, Some(before), None) => *before,
                 (None, Some(before), Some(downtime)) => Labelling { shift: before.shift - downtime, doubt: estimated },
-                (None, None, _) => Labelling { shift: setting.offset, doubt: estimated },
+                (None, None, _) => {
+                    Labelling { shift: self.shift_before_first_set().unwrap_or(setting.offset), doubt: estimated }
+                }
             });
         }
         labellings

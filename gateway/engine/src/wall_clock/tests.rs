@@ -181,3 +181,47 @@ fn a_clock_that_falls_back_to_its_first_error_is_not_believed_for_that() {
     computer.set(0);
     assert_eq!([right, wrong].map(|moment| computer.error(moment)), [(0, None); 2]);
 }
+
+#[test]
+fn a_start_with_the_right_clock_puts_back_what_a_clock_that_was_behind_has_moved() {
+    for error in [-HOUR, -DAY, -2 * YEAR] {
+        for is_step in [true, false] {
+            let mut computer = Computer::start(0);
+            let right = computer.run(MINUTE);
+            if is_step {
+                computer.set(error);
+            } else {
+                computer.restart(SECOND, error);
+            }
+            let wrong = computer.run(MINUTE);
+            computer.restart(SECOND, 0);
+            assert_eq!(computer.error(right), (0, None), "{error} {is_step}");
+            let (error, doubt) = computer.error(wrong);
+            assert!(error.abs() <= SECOND && doubt.is_some(), "{error} {is_step}");
+        }
+    }
+}
+
+#[test]
+fn a_correction_in_the_second_of_two_runs_that_are_ahead_moves_both() {
+    let mut computer = Computer::start(0);
+    let old = computer.run(100 * DAY);
+    computer.restart(MINUTE, 2 * YEAR);
+    let first = computer.run(MINUTE);
+    computer.restart(MINUTE, 2 * YEAR);
+    let second = computer.run(MINUTE);
+    computer.set(0);
+    assert_eq!([old, second].map(|moment| computer.error(moment)), [(0, None); 2]);
+    assert_eq!(computer.error(first), (MINUTE, Some(ClockDoubt::Estimated)));
+}
+
+#[test]
+fn a_very_first_run_in_1970_is_put_before_the_next_and_the_years_between_are_skipped() {
+    let mut computer = Computer::start(-T0);
+    let first = computer.run(MINUTE);
+    assert_eq!(computer.restart(SECOND, 0), None);
+    assert_eq!(computer.error(first), (SECOND, Some(ClockDoubt::Estimated)));
+    let pieces = computer.wall.pieces(Period::new(T0, T0 + 100 * YEAR));
+    assert!(pieces[0].steady.length() < 2 * MINUTE, "{pieces:?}");
+    assert_eq!(computer.wall.end_of_downtime(YEAR), Some(computer.steady));
+}

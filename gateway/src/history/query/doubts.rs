@@ -3,22 +3,30 @@
 use std::collections::BTreeMap;
 
 use packgate_engine::{ClockDoubt, DoubtKind, Piece};
-use packgate_mappings::report::{Micros, Period, SECOND, clock};
+use packgate_mappings::report::{Micros, Period, SECOND};
 use serde::Deserialize;
 use serde::de::IntoDeserializer;
 use serde::de::value::{Error, StrDeserializer};
 
 use super::Reader;
 use crate::history::file::select;
+use crate::runtime::clock;
 
 /// A doubt that spans the end of a period is among the first that end after it, since each counter has one at a time.
 const SPANNING: usize = 16;
 /// Labels that are repeated for less than this are not worth a note.
 const NOTABLE_REPEAT: Micros = 2 * SECOND;
+/// Nor are items that may change the performance by less than this share.
+const NOTABLE_SHARE: f64 = 0.01;
 
 impl Reader<'_> {
-    /// For the clock times of `periods`.
-    pub(super) fn doubts(&self, machine: &str, periods: impl Iterator<Item = Period>) -> rusqlite::Result<Vec<String>> {
+    /// For the clock times of `periods`, in which `processed` items were counted.
+    pub(super) fn doubts(
+        &self,
+        machine: &str,
+        periods: impl Iterator<Item = Period>,
+        processed: f64,
+    ) -> rusqlite::Result<Vec<String>> {
         let id = self.id(machine)?;
         let mut notes = Vec::new();
         let mut doubts = BTreeMap::new();
@@ -41,7 +49,7 @@ impl Reader<'_> {
         let doubts: Vec<_> = doubts.into_iter().collect();
         for same in doubts.chunk_by(|(first, _), (next, _)| (&first.0, &first.1) == (&next.0, &next.1)) {
             let (tag, kind, _) = &same[0].0;
-            notes.push(counter_note(tag, kind, same.len(), same.iter().map(|(_, items)| items).sum()));
+            notes.extend(counter_note(tag, kind, same.len(), same.iter().map(|(_, items)| items).sum(), processed));
         }
         Ok(notes)
     }
@@ -65,7 +73,7 @@ impl Reader<'_> {
                     "The computer's clock was set {} by {}, so the times of this data may be off by that. Its durations \
                      are right.",
                     if step > 0 { "forward" } else { "back" },
-                    clock((step.abs() / SECOND) as f64),
+                    clock::spell_length(step),
                 ),
             }));
         }
@@ -88,38 +96,35 @@ impl Reader<'_> {
     }
 }
 
-fn counter_note(tag: &str, kind: &str, times: usize, items: f64) -> String {
-    let how_often = if times == 1 { String::new() } else { format!(" {times} times") };
+/// `None` if it is too small to matter beside the period's `processed` items.
+fn counter_note(tag: &str, kind: &str, times: usize, items: f64, processed: f64) -> Option<String> {
     let name: StrDeserializer<Error> = kind.into_deserializer();
-    let what = match DoubtKind::deserialize(name) {
-        Ok(DoubtKind::Jump) => {
-            format!("jumped{how_often} by more than the machine can have made. These {items:.0} items are not counted")
-        }
-        Ok(DoubtKind::Burst) => {
-            format!(
-                "rose{how_often} by more than expected. These {items:.0} items are counted, but may not have been made"
-            )
-        }
+    let count = if items.round() == 1.0 { "1 item".to_owned() } else { format!("{items:.0} items") };
+    let (what, effect) = match DoubtKind::deserialize(name) {
+        Ok(DoubtKind::Jump) => ("jumped by more than the machine can have made", format!("Not counted: {count}")),
+        Ok(DoubtKind::Burst) => ("rose by more than expected", format!("Counted, but perhaps not made: {count}")),
         Ok(DoubtKind::Excess) => {
-            format!("took back{how_often} items that had been counted. They are taken off the items that follow")
+            ("took back items that had been counted", "They are taken off the items that follow".to_owned())
         }
-        Ok(DoubtKind::Reset) => format!(
-            "seems to have been reset{how_often} while it was not read. The {items:.0} items since the reset are counted; \
-             what it counted just before is missing"
+        Ok(DoubtKind::Reset) => (
+            "seems to have been reset",
+            "What it has shown since is counted; what was made just before is missing".into(),
         ),
-        Ok(DoubtKind::Restored) => format!(
-            "fell{how_often} by {items:.0} items, which is taken for a stored value that was restored. If it was reset, or \
-             counted on meanwhile, items are missing"
+        Ok(DoubtKind::Restored) => (
+            "fell, as when a stored value is restored",
+            format!("The fall of {count} is ignored. If it had another cause, the count is too high or too low"),
         ),
-        Ok(DoubtKind::Wrap) => {
-            format!(
-                "was not read{how_often} for so long that it may have passed its top more or less often than is counted"
-            )
+        Ok(DoubtKind::Wrap) => ("may have passed its top more or less often than is counted", "Check its count".into()),
+        Ok(DoubtKind::BatchChange) => {
+            ("could not be read while the batch changed", format!("Given to the new order: {count}"))
         }
-        Ok(DoubtKind::BatchChange) => format!(
-            "was not read{how_often} while the batch changed. The {items:.0} items of that time went to the new order"
+        Ok(DoubtKind::Unplaced) if items <= NOTABLE_SHARE * processed => return None,
+        Ok(DoubtKind::Unplaced) => (
+            "does not tell which of its items were made while there was no data",
+            format!("Performance may be off by up to {count}"),
         ),
-        Err(_) => "did something unexpected, so its count may be wrong".to_owned(),
+        Err(_) => ("did something unexpected", "Its count may be wrong".to_owned()),
     };
-    format!("The counter {tag} {what}.")
+    let how_often = if times == 1 { String::new() } else { format!(" ({times} times)") };
+    Some(format!("The counter {tag} {what}{how_often}. {effect}."))
 }

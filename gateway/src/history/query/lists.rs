@@ -196,6 +196,11 @@ impl Reader<'_> {
         Ok(row.get::<_, Option<Micros>>(column)?.map(|time| self.stamp(time)))
     }
 
+    /// What lasted while the clock was set back does not end before its start.
+    fn end_in(&self, row: &Row, column: usize, start: Option<Stamp>) -> rusqlite::Result<Option<Stamp>> {
+        Ok(self.stamp_in(row, column)?.map(|end| Stamp(end.0.max(start.map_or(end.0, |start| start.0)))))
+    }
+
     /// The clock time of a machine's oldest state.
     fn first_contact(&self, machine: &str) -> rusqlite::Result<Option<Micros>> {
         let sql = "SELECT min(start_time) FROM states WHERE machine = ?";
@@ -246,7 +251,7 @@ impl Reader<'_> {
                 target: row.get(4)?,
                 created: self.stamp(created),
                 start: self.stamp_in(row, 6)?,
-                end: self.stamp_in(row, 7)?,
+                end: self.end_in(row, 7, self.stamp_in(row, 6)?)?,
                 produced,
                 good,
                 rejected,
@@ -288,7 +293,7 @@ impl List<'_> {
         self.reader.newest(sql, self.range(), |row| {
             Ok(AlarmRow {
                 start: self.reader.stamp(row.get(0)?),
-                end: self.reader.stamp_in(row, 1)?,
+                end: self.reader.end_in(row, 1, self.reader.stamp_in(row, 0)?)?,
                 severity: row.get(2)?,
                 code: row.get(3)?,
                 text: row.get(4)?,

@@ -63,7 +63,7 @@ pub(crate) struct Reader<'a> {
     recorded: Micros,
     pub(super) filed: Micros,
     pruned: Micros,
-    wall: WallClock,
+    pub(super) wall: WallClock,
     /// The rows of `new_counts` by machine. That table has no index, so it is read once for all.
     new_spans: OnceCell<HashMap<i64, Vec<CountSpan>>>,
 }

@@ -229,7 +229,11 @@ impl Maker<'_> {
                 total += tally;
             }
             let mut figures = Figures::new(&total, length(slices), |code| fault_text(spec, code));
-            let doubts = self.reader.doubts(&spec.name, slices.iter().map(|slice| slice.period))?;
+            let doubts = self.reader.doubts(
+                &spec.name,
+                slices.iter().map(|slice| slice.period),
+                total.counts.processed.unwrap_or(0.0),
+            )?;
             doubts.into_iter().for_each(|note| figures.add_note(note));
             anyhow::Ok(figures)
         };

@@ -80,7 +80,7 @@ fn a_file_of_version_2_opens_whole() {
     let minute = json!({ "from": "2025-01-01T08:00:00Z", "to": "2025-01-01T08:01:00Z" });
     let figures = report(&db, &config, &minute);
     assert_eq!([&figures["processed"], &figures["quality"]], [40.0, 0.925]);
-    assert!(figures["notes"].to_string().contains("5000 items are not counted"), "{figures}");
+    assert!(figures["notes"].to_string().contains("Not counted: 5000 items"), "{figures}");
 
     let reader = Reader::new(&db).unwrap();
     let list = reader.list(&config, &config.machines[0], &serde_json::from_value(minute).unwrap(), None).unwrap();

@@ -11,7 +11,6 @@ use packgate_engine::Terms;
 use packgate_mappings::report::Category;
 use serde_json::{Value as Json, json};
 
-use self::plc::Update;
 use self::world::{Mishap, Truth, World};
 use super::keep_up;
 use crate::history::{Reader, Scope};
@@ -54,17 +53,15 @@ fn errors(figures: &Json, truth: &Truth, world: &World) -> Vec<String> {
     let availability = truth.running as f64 / truth.seen as f64;
     let performance = processed / make.design_speed * 60.0 / running;
     let quality = 1.0 - defective / processed;
-    // At each end of an outage, a counter that moves in steps has one step on the wrong side.
-    let step = if make.update == Update::Item { 0.0 } else { RATIO_TOLERANCE };
     let expected = [
         ("/processed", truth.made[0] as f64, 0.0),
         ("/defective", truth.made[1] as f64, 0.0),
         ("/seconds/running", running, 0.001),
         ("/seconds/planned", truth.seen as f64 / 1000.0, 0.001),
         ("/availability", availability, 1e-6),
-        ("/performance", performance, (RATIO_TOLERANCE + step) * performance),
+        ("/performance", performance, RATIO_TOLERANCE * performance),
         ("/quality", quality, RATIO_TOLERANCE),
-        ("/oee", availability * performance * quality, (RATIO_TOLERANCE + step) * performance),
+        ("/oee", availability * performance * quality, RATIO_TOLERANCE * performance),
     ];
     let error = |(key, truth, tolerance): (&str, f64, f64)| {
         let found = figures.pointer(key).and_then(Json::as_f64).unwrap_or(f64::INFINITY);
