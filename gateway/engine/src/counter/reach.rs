@@ -18,6 +18,8 @@ const LONGEST_RUN_OUT: f64 = 30.0;
 const BURST_TIME: f64 = 10.0;
 /// After this many rises, it is known how the counter moves.
 const RISES_TO_KNOW: u8 = 20;
+/// After this many, it is known that it counts evenly, if it does.
+const RISES_TO_BE_EVEN: u8 = 5;
 /// The speed is measured over at least this many seconds of running.
 const SPEED_WINDOW: f64 = 10.0;
 /// What remains of the largest step or speed with each smaller one.
@@ -108,10 +110,12 @@ impl Reach {
         let minute = made_in(60.0);
         let burst = |speed: f64| (10.0 * speed * (run_time + 60.0)).max(steady + minute);
         let usual = if is_running { steady + run_out.min(minute) } else { steady };
+        // A counter that has just been counting evenly has nothing to catch up on.
+        let is_counting_on = habits.rises >= RISES_TO_BE_EVEN && !to.after_gap && from.changed == from.seen;
         let (possible, utmost) = match () {
             () if !context.is_production => (steady + minute, burst(GENEROUS_SPEED.max(speed))),
             () if !is_running && habits.rises == 0 && run_time > 0.0 => (usual, steady + minute),
-            () if !is_running => (usual, usual),
+            () if !is_running || is_counting_on => (usual, usual),
             () if habits.is_known() => (usual, steady + minute),
             () => (steady + minute, burst(context.design_speed.map_or(GENEROUS_SPEED, |_| speed))),
         };

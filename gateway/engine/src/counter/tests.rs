@@ -148,7 +148,11 @@ fn time_in_which_the_machine_was_watched_standing_allows_no_rise() {
 
 #[test]
 fn a_preset_while_it_runs_is_not_counted() {
-    assert_eq!(Bench::known().read([30_000, 30_015, 30_030]).hold(30_045).result(), (45.0, &[Jump][..]));
+    for preset in [25_200, 30_000] {
+        let mut bench = Bench::known();
+        bench.read([25_015, preset, preset + 15, preset + 30]).hold(preset + 45);
+        assert_eq!(bench.result(), (60.0, &[Jump][..]));
+    }
 }
 
 #[test]
