@@ -166,7 +166,7 @@ impl Explainer {
         {
             // One doubt now covers all the time in which the total was too high, if that was more than a moment.
             explained.clears_since = Some(since);
-            explained.doubt = (seconds_between(since, now) > JUNK_TIME).then_some((DoubtKind::Excess, paid));
+            explained.doubt = (seconds_between(since, now) > JUNK_TIME).then_some((DoubtKind::Early, paid));
         }
         explained
     }
@@ -217,6 +217,7 @@ impl Explainer {
         }
         let is_large = size > reach.usual || size > reach.at_once && !seen.after_gap;
         let is_doubted = is_large && repeated_burst.is_none();
+        counter.habits.shortfall = (reach.made_in(reach.run_time) - size).clamp(0.0, 2.0 * reach.run_out);
         if !seen.after_gap {
             self.last_change = LastChange::Counted(rise, is_doubted);
             self.suspects.extend((size > reach.own).then_some(rise));
@@ -295,6 +296,10 @@ impl Explainer {
         counter.habits.resets_with_batch |= change.has_new_batch;
         let Change { reach, seen, .. } = *change;
         let explained = Explained { is_reset: true, ..Explained::adding(change.value()) };
+        if !seen.after_gap {
+            let rise = Rise { before: change.last.seen, size: change.value(), habits: counter.habits };
+            self.last_change = LastChange::Counted(rise, false);
+        }
         let unread = reach.made_in(reach.run_time).min(counter.habits.step);
         if seen.after_gap || change.is_running && unread > reach.made_in(NOTABLE_LOSS) {
             explained.doubted(DoubtKind::Reset, change.value())

@@ -40,6 +40,9 @@ pub(super) struct Habits {
     /// The counts and seconds of the speed that is being measured.
     #[serde(skip)]
     window: (f64, f64),
+    /// By how much its last rise fell short of what the machine can make. It may have been junk that was too low.
+    #[serde(skip)]
+    pub shortfall: f64,
 }
 
 impl Habits {
@@ -109,15 +112,15 @@ impl Reach {
         let steady = if run_time > 0.0 { run_out.max(made_in(run_time + LAG) + habits.step) } else { run_out };
         let minute = made_in(60.0);
         let burst = |speed: f64| (10.0 * speed * (run_time + 60.0)).max(steady + minute);
-        let usual = if is_running { steady + run_out.min(minute) } else { steady };
+        let usual = if is_running { steady + run_out.min(minute) + habits.shortfall } else { steady };
         // A counter that has just been counting evenly has nothing to catch up on.
         let is_counting_on = habits.rises >= RISES_TO_BE_EVEN && !to.after_gap && from.changed == from.seen;
         let (possible, utmost) = match () {
             () if !context.is_production => (steady + minute, burst(GENEROUS_SPEED.max(speed))),
             () if !is_running && habits.rises == 0 && run_time > 0.0 => (usual, steady + minute),
             () if !is_running || is_counting_on => (usual, usual),
-            () if habits.is_known() => (usual, steady + minute),
-            () => (steady + minute, burst(context.design_speed.map_or(GENEROUS_SPEED, |_| speed))),
+            () if habits.is_known() => (usual, usual.max(steady + minute)),
+            () => (usual.max(steady + minute), burst(context.design_speed.map_or(GENEROUS_SPEED, |_| speed))),
         };
         Self {
             run_time,

@@ -13,6 +13,8 @@ use crate::Elapsed;
 /// How many later readings a reading needs, and over how many seconds: on course, and off it.
 const ON_COURSE: (usize, f64) = (1, 0.5);
 const OFF_COURSE: (usize, f64) = (2, 0.8);
+/// For this many readings after junk, twice as many are needed: junk often comes several times in a row.
+const WARY_READINGS: u32 = 300;
 /// A reading on course is believed if this many later ones say nothing about it, as after a reset.
 const UNCONTRADICTED: usize = 3;
 
@@ -39,6 +41,8 @@ pub(crate) struct Screen {
     waiting: VecDeque<Seen>,
     /// It could be read at the last attempt.
     is_readable: bool,
+    /// See [`WARY_READINGS`].
+    wary_for: u32,
     explainer: Explainer,
 }
 
@@ -70,6 +74,7 @@ impl Screen {
                 _ => true,
             };
             self.waiting.pop_front();
+            self.wary_for = if is_believed { self.wary_for.saturating_sub(1) } else { WARY_READINGS };
             if !is_believed {
                 self.waiting.front_mut().into_iter().for_each(|next| next.after_gap |= seen.after_gap);
                 continue;
@@ -99,6 +104,7 @@ impl Screen {
         // Between the steps of a counter that moves once a pallet, much junk would fit its course.
         let (readings, seconds) = if is_on_course && !own_reach.moves_in_steps { ON_COURSE } else { OFF_COURSE };
         let may_be_reset = seen.value.to_f64() <= own_reach.run_out;
+        let readings = if self.wary_for > 0 { 2 * readings } else { readings };
         let later = self.waiting.len() - 1;
         if later < readings || seconds_between(seen.at, newest.at) < seconds {
             return None;
@@ -107,7 +113,7 @@ impl Screen {
         let hear = |witness: &Seen| {
             let from_last = way(last, witness);
             // With a design speed that is far too low, each reading is as far off as the one before.
-            let limit = reach(&doubted, witness).utmost.max(4.0 * later as f64 * rise.unwrap_or(0.0));
+            let limit = reach(&doubted, witness).possible.max(4.0 * later as f64 * rise.unwrap_or(0.0));
             let from_doubted = way(&doubted, witness).filter(|way| *way <= limit);
             let miss = |way: f64, from: &Reading| (way - counter.habits.speed * reach(from, witness).run_time).abs();
             match (rise, from_last, from_doubted) {

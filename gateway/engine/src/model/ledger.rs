@@ -71,6 +71,8 @@ pub enum DoubtKind {
     Burst,
     /// These items were counted, and then the counter took them back.
     Excess,
+    /// The same, once later items have made up for them. Only a period that cuts through this time is wrong.
+    Early,
     /// The counter was reset, and what it had counted just before is not known. It then showed these items.
     Reset,
     /// The counter fell by these items, which was taken for a stored value that was restored.
@@ -89,6 +91,7 @@ impl DoubtKind {
             Self::Jump => "jump",
             Self::Burst => "burst",
             Self::Excess => "excess",
+            Self::Early => "early",
             Self::Reset => "reset",
             Self::Restored => "restored",
             Self::Wrap => "wrap",

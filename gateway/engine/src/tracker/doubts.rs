@@ -86,7 +86,7 @@ fn finding(kind: DoubtKind, tag: &str, value: &str, counts: f64) -> Option<Findi
             "it is not certain how often it has passed its top".to_owned(),
             "use a counter of 32 bits if the machine has one",
         ),
-        DoubtKind::BatchChange | DoubtKind::Unplaced => return None,
+        DoubtKind::Early | DoubtKind::BatchChange | DoubtKind::Unplaced => return None,
     };
     Some(Finding::new(name, Some(tag), evidence, fix))
 }

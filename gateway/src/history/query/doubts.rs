@@ -35,6 +35,7 @@ impl Reader<'_> {
             for steady in self.steady_periods(period) {
                 let sql = format!(
                     "SELECT end_time, tag, kind, items FROM doubts WHERE machine = ?1 AND end_time >= ?2 AND end_time < ?3
+                     AND (kind != 'early' OR start_time < ?2)
                      UNION ALL SELECT end_time, tag, kind, items FROM (SELECT * FROM doubts WHERE machine = ?1
                      AND end_time >= ?3 ORDER BY end_time LIMIT {SPANNING}) WHERE start_time < ?3"
                 );
@@ -103,7 +104,7 @@ fn counter_note(tag: &str, kind: &str, times: usize, items: f64, processed: f64)
     let (what, effect) = match DoubtKind::deserialize(name) {
         Ok(DoubtKind::Jump) => ("jumped by more than the machine can have made", format!("Not counted: {count}")),
         Ok(DoubtKind::Burst) => ("rose by more than expected", format!("Counted, but perhaps not made: {count}")),
-        Ok(DoubtKind::Excess) => {
+        Ok(DoubtKind::Excess | DoubtKind::Early) => {
             ("took back items that had been counted", "They are taken off the items that follow".to_owned())
         }
         Ok(DoubtKind::Reset) => (

@@ -5,7 +5,7 @@ mod gateway;
 mod plc;
 mod world;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use packgate_engine::Terms;
 use packgate_mappings::report::Category;
@@ -30,6 +30,8 @@ struct Totals {
     orders: u64,
     marked_orders: u64,
     mishaps: BTreeMap<Mishap, u64>,
+    /// The days with each kind of note.
+    marks: BTreeMap<String, u64>,
 }
 
 fn report(world: &World, query: &Json) -> Json {
@@ -40,9 +42,15 @@ fn report(world: &World, query: &Json) -> Json {
     )
 }
 
+/// What its notes doubt, without the counter's name and the numbers.
+fn marks(figures: &Json) -> BTreeSet<String> {
+    let notes = figures["notes"].as_array().unwrap().iter().filter_map(Json::as_str);
+    let doubts = notes.filter(|note| note.starts_with("The counter") || note.starts_with("The computer's clock"));
+    doubts.map(|note| note.split(' ').skip(3).take(3).collect::<Vec<_>>().join(" ")).collect()
+}
+
 fn is_marked(figures: &Json) -> bool {
-    let is_doubt = |note: &str| note.starts_with("The counter") || note.starts_with("The computer's clock");
-    figures["notes"].as_array().unwrap().iter().any(|note| is_doubt(note.as_str().unwrap()))
+    !marks(figures).is_empty()
 }
 
 /// The figures of a day that differ from the truth.
@@ -87,7 +95,17 @@ fn judge(seed: u64, totals: &mut Totals) -> Vec<String> {
     let days = report(&world, &json!({ "from": "2024-01-01", "to": to, "by": "day" }));
     for (figures, truth) in days["parts"].as_array().unwrap().iter().zip(&world.days) {
         let errors = errors(figures, truth, &world);
+        if is_marked(figures) && std::env::var("SHOW").is_ok() {
+            println!(
+                "{seed} {:?} {:?} {:?} {:?}",
+                world.plc.make,
+                marks(figures),
+                errors.len(),
+                truth.mishaps.iter().map(|it| it.1).filter(|it| *it != Mishap::BatchChange).collect::<Vec<_>>()
+            );
+        }
         totals.days += 1;
+        marks(figures).into_iter().for_each(|mark| *totals.marks.entry(mark).or_default() += 1);
         totals.marked_days += u64::from(is_marked(figures));
         totals.marked_though_right += u64::from(is_marked(figures) && errors.is_empty());
         truth.mishaps.iter().for_each(|(_, mishap)| *totals.mishaps.entry(*mishap).or_default() += 1);
