@@ -20,8 +20,9 @@ const BURST_TIME: f64 = 10.0;
 const RISES_TO_KNOW: u8 = 20;
 /// After this many, it is known that it counts evenly, if it does.
 const RISES_TO_BE_EVEN: u8 = 5;
-/// The speed is measured over at least this many seconds of running.
+/// The speed is measured over at least this many seconds of running, and this many rises.
 const SPEED_WINDOW: f64 = 10.0;
+const SPEED_RISES: u32 = 4;
 /// What remains of the largest step or speed with each smaller one.
 const FADING: f64 = 0.98;
 
@@ -37,12 +38,19 @@ pub(super) struct Habits {
     pub speed: f64,
     /// It was reset at the last change of batch.
     pub resets_with_batch: bool,
-    /// The counts and seconds of the speed that is being measured.
     #[serde(skip)]
-    window: (f64, f64),
+    window: Window,
     /// By how much its last rise fell short of what the machine can make. It may have been junk that was too low.
     #[serde(skip)]
     pub shortfall: f64,
+}
+
+/// The speed that is being measured.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+struct Window {
+    rises: u32,
+    counts: f64,
+    seconds: f64,
 }
 
 impl Habits {
@@ -55,10 +63,12 @@ impl Habits {
         self.step = rise.max(FADING * self.step);
         // The first rise holds what was made before first contact.
         if self.rises > 1 && run_time > 0.0 {
-            self.window = (self.window.0 + rise, self.window.1 + run_time);
+            self.window.rises += 1;
+            self.window.counts += rise;
+            self.window.seconds += run_time;
         }
-        if self.window.1 >= SPEED_WINDOW {
-            let (counts, seconds) = std::mem::take(&mut self.window);
+        if self.window.seconds >= SPEED_WINDOW && self.window.rises >= SPEED_RISES {
+            let Window { counts, seconds, .. } = std::mem::take(&mut self.window);
             self.speed = (counts / seconds).max(FADING * self.speed);
         }
     }
@@ -132,7 +142,7 @@ impl Reach {
             utmost,
             conceivable: GENEROUS_SPEED.max(200.0 * speed) * (run_time + LAG) + steady,
             own: 1.5 * habits.step + OVERSPEED * habits.speed * since_reading,
-            at_once: (run_out + made_in(BURST_TIME)).max(4.0 * habits.step),
+            at_once: (run_out + made_in(BURST_TIME)).max(4.0 * habits.step) + habits.shortfall,
             moves_in_steps: habits.step > run_out,
         }
     }

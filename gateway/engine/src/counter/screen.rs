@@ -114,10 +114,13 @@ impl Screen {
             let from_last = way(last, witness);
             // With a design speed that is far too low, each reading is as far off as the one before.
             let limit = reach(&doubted, witness).possible.max(4.0 * later as f64 * rise.unwrap_or(0.0));
-            let from_doubted = way(&doubted, witness).filter(|way| *way <= limit);
+            let may_be_reset_now = witness.value == 0.into() && seen.value != 0.into();
+            let from_doubted = way(&doubted, witness).filter(|way| *way <= limit && !may_be_reset_now);
             let miss = |way: f64, from: &Reading| (way - counter.habits.speed * reach(from, witness).run_time).abs();
             match (rise, from_last, from_doubted) {
                 (Some(rise), Some(less), _) if less < rise => Witness::Against,
+                // A 0 just below the top is more often junk than a step that lands on it.
+                (Some(_), Some(_), _) if seen.value == 0.into() && witness.value != 0.into() => Witness::Against,
                 (None, Some(old), new) if old <= reach(last, witness).possible => match new {
                     // Soon after a reset, the counter may be past a low value that it had before.
                     Some(new) if may_be_reset && old > 0.0 && miss(new, &doubted) < miss(old, last) => Witness::For,
@@ -132,6 +135,7 @@ impl Screen {
         match hear(newest) {
             Witness::For => Some(is_on_course && against == 0 || count(Witness::For) * 2 > later),
             Witness::Neither if is_on_course && against == 0 => (later >= UNCONTRADICTED).then_some(true),
+            Witness::Neither if against == 0 && later < 2 * readings && count(Witness::For) > 0 => None,
             Witness::Against | Witness::Neither => Some(false),
         }
     }

@@ -95,15 +95,6 @@ fn judge(seed: u64, totals: &mut Totals) -> Vec<String> {
     let days = report(&world, &json!({ "from": "2024-01-01", "to": to, "by": "day" }));
     for (figures, truth) in days["parts"].as_array().unwrap().iter().zip(&world.days) {
         let errors = errors(figures, truth, &world);
-        if is_marked(figures) && std::env::var("SHOW").is_ok() {
-            println!(
-                "{seed} {:?} {:?} {:?} {:?}",
-                world.plc.make,
-                marks(figures),
-                errors.len(),
-                truth.mishaps.iter().map(|it| it.1).filter(|it| *it != Mishap::BatchChange).collect::<Vec<_>>()
-            );
-        }
         totals.days += 1;
         marks(figures).into_iter().for_each(|mark| *totals.marks.entry(mark).or_default() += 1);
         totals.marked_days += u64::from(is_marked(figures));
