@@ -349,17 +349,18 @@ fn come_back(counter: &mut Counter, change: &Change) -> Option<Explained> {
     let is_on_old_course =
         (0.0..=Reach::between(&old, seen, true, &counter.habits, change.context).steady).contains(&above);
     let has_not_moved = last.run_time == anchor.left;
+    let has_new_batch = change.context.batch_changed.is_some_and(|at| seconds_between(at, old.seen) <= BATCH_TIME);
     let is_back = match (rise > 0.0, last.value > old.value) {
         (false, true) => is_on_old_course && !(change.has_new_batch && change.value() <= reach.run_out),
         (false, false) | (true, true) => false,
+        // A low counter that is reset with its batch may soon show the same again.
+        (true, false) if rise <= reach.run_out && (has_new_batch || !change.is_soon && reach.run_time > 0.0) => false,
         // However long it has stood at 0, production does not land on just the old value in one step.
         (true, false) if has_not_moved && above == 0.0 && rise != counter.habits.step => true,
         (true, false) if seen.after_gap => is_on_old_course && rise > reach.steady,
         (true, false) if has_not_moved && (0.0..=reach.run_out).contains(&above) && rise > reach.run_out => true,
         // A reject counter may be so low that the machine could have made all of it in a moment.
-        (true, false) if rise <= reach.run_out => {
-            is_on_old_course && change.is_soon && has_not_moved && rise > reach.own
-        }
+        (true, false) if rise <= reach.run_out => is_on_old_course && has_not_moved && rise > reach.own,
         (true, false) => {
             let is_a_little_lower = above < 0.0 && change.value() >= RESTORED_SHARE * old.value.to_f64();
             (is_on_old_course || is_a_little_lower) && rise > reach.own
