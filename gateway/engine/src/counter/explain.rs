@@ -217,7 +217,8 @@ impl Explainer {
         }
         let is_large = size > reach.usual || size > reach.at_once && !seen.after_gap;
         let is_doubted = is_large && repeated_burst.is_none();
-        counter.habits.shortfall = (reach.made_in(reach.run_time) - size).clamp(0.0, 2.0 * reach.run_out);
+        counter.habits.shortfall =
+            (reach.made_in(reach.run_time) - size).clamp(0.0, counter.habits.step.max(2.0 * reach.run_out));
         if !seen.after_gap {
             self.last_change = LastChange::Counted(rise, is_doubted);
             self.suspects.extend((size > reach.own).then_some(rise));
@@ -350,11 +351,12 @@ fn come_back(counter: &mut Counter, change: &Change) -> Option<Explained> {
         (0.0..=Reach::between(&old, seen, true, &counter.habits, change.context).steady).contains(&above);
     let has_not_moved = last.run_time == anchor.left;
     let has_new_batch = change.context.batch_changed.is_some_and(|at| seconds_between(at, old.seen) <= BATCH_TIME);
+    let is_low = rise <= reach.run_out.max(reach.own);
     let is_back = match (rise > 0.0, last.value > old.value) {
         (false, true) => is_on_old_course && !(change.has_new_batch && change.value() <= reach.run_out),
         (false, false) | (true, true) => false,
         // A low counter that is reset with its batch may soon show the same again.
-        (true, false) if rise <= reach.run_out && (has_new_batch || !change.is_soon && reach.run_time > 0.0) => false,
+        (true, false) if is_low && (has_new_batch || !change.is_soon && reach.run_time > 0.0) => false,
         // However long it has stood at 0, production does not land on just the old value in one step.
         (true, false) if has_not_moved && above == 0.0 && rise != counter.habits.step => true,
         (true, false) if seen.after_gap => is_on_old_course && rise > reach.steady,

@@ -122,12 +122,17 @@ impl Reach {
         let steady = if run_time > 0.0 { run_out.max(made_in(run_time + LAG) + habits.step) } else { run_out };
         let minute = made_in(60.0);
         let burst = |speed: f64| (10.0 * speed * (run_time + 60.0)).max(steady + minute);
-        let usual = if is_running { steady + run_out.min(minute) + habits.shortfall } else { steady };
+        let moves_in_steps = habits.step > run_out;
+        let usual = match () {
+            () if is_running => steady + run_out.min(minute) + habits.shortfall,
+            () if moves_in_steps => steady + habits.shortfall,
+            () => steady,
+        };
         // A counter that has just been counting evenly has nothing to catch up on.
         let is_counting_on = habits.rises >= RISES_TO_BE_EVEN && !to.after_gap && from.changed == from.seen;
         let (possible, utmost) = match () {
             () if !context.is_production => (steady + minute, burst(GENEROUS_SPEED.max(speed))),
-            () if !is_running && habits.rises == 0 && run_time > 0.0 => (usual, steady + minute),
+            () if !is_running && habits.rises == 0 && run_time > 0.0 => (usual, usual + minute),
             () if !is_running || is_counting_on => (usual, usual),
             () if habits.is_known() => (usual, usual.max(steady + minute)),
             () => (usual.max(steady + minute), burst(context.design_speed.map_or(GENEROUS_SPEED, |_| speed))),
@@ -143,7 +148,7 @@ impl Reach {
             conceivable: GENEROUS_SPEED.max(200.0 * speed) * (run_time + LAG) + steady,
             own: 1.5 * habits.step + OVERSPEED * habits.speed * since_reading,
             at_once: (run_out + made_in(BURST_TIME)).max(4.0 * habits.step) + habits.shortfall,
-            moves_in_steps: habits.step > run_out,
+            moves_in_steps,
         }
     }
 
