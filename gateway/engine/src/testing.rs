@@ -27,6 +27,9 @@ pub(crate) const TIMING: Timing = Timing {
     heartbeat: Duration::from_secs(2),
     reconnect: Duration::from_millis(250),
     reconnect_max: Duration::from_secs(5),
+    retries: 2,
+    request_pause: Duration::ZERO,
+    connect_pause: Duration::ZERO,
 };
 
 /// Turns milliseconds since the start of a test into the engine's times.
@@ -79,6 +82,7 @@ pub(crate) fn spec(tags: &[(&str, SignalType)]) -> Spec {
         discovers: false,
         language: "en".to_owned(),
         limits: BTreeMap::new(),
+        polls: BTreeMap::new(),
         mapping: Mapping { roles: Roles { state: Some(STATE), ..Roles::default() }, ..Mapping::default() },
         counters: Vec::new(),
         batch: None,

@@ -13,7 +13,7 @@ pub(crate) use self::points::{Points, TagSettings};
 pub(crate) use self::problem::{Document, Problem};
 pub(crate) use self::section::{MachineKeys, Section, keys_of};
 pub(crate) use self::values::{
-    AllowList, Interval, Listen, NumberOrText, ValueToWrite, default_max_connections, host_and_port,
+    AllowList, Interval, Listen, NumberOrText, Pause, ValueToWrite, default_max_connections, host_and_port,
 };
 
 /// Joins a configured path to the file's folder. Backslashes, as typed on Windows, separate folders too.

@@ -11,7 +11,7 @@ use packgate_protocols::packml::PackTag;
 use packgate_protocols::{Access, Number, Signal, SignalType, TagNumber};
 use serde::Deserialize;
 
-use super::{Problem, numeric_key};
+use super::{Interval, Problem, numeric_key};
 
 /// Numbers for signals that are bound without one. No standard category lies here.
 const FREE_NUMBERS: [std::ops::Range<u16>; 3] = [9000..10000, 1000..9000, 61000..65535];
@@ -35,6 +35,8 @@ pub(crate) struct TagSettings {
     pub counter_bits: Option<u8>,
     /// The most UTF-16 units of a string.
     pub length: Option<u16>,
+    /// How often it is read, in place of the machine's `poll`.
+    pub poll: Option<Interval>,
 }
 
 /// A description that is shared until a machine changes it.

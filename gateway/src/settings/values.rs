@@ -37,6 +37,22 @@ impl TryFrom<toml::Value> for Interval {
     }
 }
 
+/// An [`Interval`] that may also be 0.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "toml::Value")]
+pub(crate) struct Pause(pub Duration);
+
+impl TryFrom<toml::Value> for Pause {
+    type Error = String;
+
+    fn try_from(value: toml::Value) -> Result<Self, String> {
+        match value.as_str().map(humantime::parse_duration) {
+            Some(Ok(Duration::ZERO)) => Ok(Self(Duration::ZERO)),
+            _ => Interval::try_from(value).map(|interval| Self(interval.0)),
+        }
+    }
+}
+
 /// The value of a `listen` key.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
 #[serde(try_from = "String")]

@@ -30,6 +30,8 @@ pub struct Spec {
     pub language: String,
     /// By tag.
     pub limits: BTreeMap<usize, Limits>,
+    /// The tags that have a `poll` of their own.
+    pub polls: BTreeMap<usize, Duration>,
     /// What the source reads.
     pub reads: Vec<Target>,
     /// The part of `reads` that makes up the state.
@@ -75,6 +77,12 @@ impl Spec {
             Target::Pack(PackTag::CommandMachSpeed) => SignalType::Real,
             Target::Pack(_) => SignalType::Signed32,
         }
+    }
+
+    /// The `poll` that is set for this tag alone.
+    pub fn poll_of(&self, target: Target) -> Option<Duration> {
+        let Target::Point(tag) = target else { return None };
+        self.polls.get(&tag).copied()
     }
 
     /// Where a write to `target` lands; `None` if it cannot be written.
@@ -155,6 +163,12 @@ pub struct Timing {
     pub heartbeat: Duration,
     pub reconnect: Duration,
     pub reconnect_max: Duration,
+    /// Further tries of a read before it counts as failed. A write is never tried again.
+    pub retries: u8,
+    /// After each reply.
+    pub request_pause: Duration,
+    /// After connecting.
+    pub connect_pause: Duration,
 }
 
 impl Timing {

@@ -11,7 +11,7 @@ use packgate_protocols::packml::{Edition, State};
 use serde::Deserialize;
 
 use crate::runtime::auth::User;
-use crate::settings::{Interval, NumberOrText, ValueToWrite};
+use crate::settings::{Interval, NumberOrText, Pause, ValueToWrite};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -68,6 +68,9 @@ pub(super) struct MachineSection {
     pub heartbeat: Option<Interval>,
     pub reconnect: Option<Interval>,
     pub reconnect_max: Option<Interval>,
+    pub retries: Option<u8>,
+    pub request_pause: Option<Pause>,
+    pub connect_pause: Option<Pause>,
 
     pub profile: Profile,
     pub state_tag: Option<String>,

@@ -16,8 +16,10 @@ use super::{control, mapping, orders};
 use crate::app::drivers::SOURCES;
 use crate::outputs::AnyOutput;
 use crate::runtime::{Preparation, Prepared, SourceKind};
-use crate::settings::{self, Fingerprint, Interval, MachineKeys, Points, Problem, Section, TagSettings};
+use crate::settings::{self, Fingerprint, Interval, MachineKeys, Pause, Points, Problem, Section, TagSettings};
 use crate::simulator;
+
+const MAX_RETRIES: u8 = 10;
 
 /// A `[[machine]]` whose keys have been shared out.
 pub(super) struct Unresolved<'a> {
@@ -166,6 +168,7 @@ pub(super) fn resolve(machine: Unresolved, shared: &mut Shared, warnings: &mut V
         discovers,
         language: shared.language.to_owned(),
         limits: tags.iter().map(|(tag, settings)| (*tag, limits(settings))).collect(),
+        polls: tags.iter().filter_map(|(tag, settings)| Some((*tag, settings.poll?.0))).collect(),
         state_reads: mapping::state_reads(&mapping, &reads),
         reads,
         mapping,
@@ -176,6 +179,7 @@ pub(super) fn resolve(machine: Unresolved, shared: &mut Shared, warnings: &mut V
         addressing: source,
         extensions,
     };
+    check_polls(&spec)?;
     spec.control = control::resolve(&section, &points, &spec, &commands, warnings)?;
     spec.control.orders = orders::resolve(&section, &points, &spec)?;
     Ok(spec)
@@ -265,6 +269,14 @@ fn limits(settings: &TagSettings) -> Limits {
     Limits { min: settings.min, max: settings.max, length: settings.length }
 }
 
+/// The parts of the state are read together, so that no mix of old and new ones is published.
+fn check_polls(spec: &Spec) -> Result<(), Problem> {
+    let Some(target) = spec.state_reads.iter().find(|target| spec.poll_of(**target).is_some()) else { return Ok(()) };
+    let name = spec.name_of(*target);
+    let message = format!("{name} is a part of the state, which is read every `state_poll`, so it takes no `poll`");
+    Err(Problem::at(&["tags", &name], message))
+}
+
 fn timing(section: &MachineSection) -> Result<Timing, Problem> {
     let poll = Interval::or(section.poll, Duration::from_secs(1));
     let reconnect = Interval::or(section.reconnect, Duration::from_millis(250));
@@ -275,7 +287,18 @@ fn timing(section: &MachineSection) -> Result<Timing, Problem> {
             "`stale_after` must be longer than `poll`, or every value would turn stale",
         ));
     }
+    let retries = section.retries.unwrap_or(2);
+    if retries > MAX_RETRIES {
+        return Err(Problem::at(&["retries"], format!("`retries` is from 0 to {MAX_RETRIES}")));
+    }
+    let pause = |given: Option<Pause>, key: &str, longest: Duration| match given.unwrap_or_default() {
+        Pause(pause) if pause <= longest => Ok(pause),
+        _ => Err(Problem::at(&[key], format!("`{key}` is at most {}", humantime::format_duration(longest)))),
+    };
     Ok(Timing {
+        retries,
+        request_pause: pause(section.request_pause, "request_pause", Duration::from_secs(5))?,
+        connect_pause: pause(section.connect_pause, "connect_pause", Duration::from_mins(1))?,
         poll,
         state_poll: Interval::or(section.state_poll, Duration::from_millis(100)).min(poll),
         timeout: Interval::or(section.timeout, Duration::from_secs(1)),
