@@ -75,6 +75,11 @@ impl Engine {
         self.tracker.findings.retain(|finding| finding.kind != kind);
     }
 
+    /// Takes back one tag's finding.
+    pub fn withdraw_for(&mut self, kind: &str, tag: &str) {
+        self.tracker.findings.retain(|finding| finding.kind != kind || finding.tag.as_deref() != Some(tag));
+    }
+
     /// Takes in what the source has read, as one snapshot.
     pub fn update(&mut self, readings: &mut Readings, now: Now) {
         if !self.gate.is_retired() {

@@ -3,11 +3,13 @@
 use std::time::Duration;
 
 use humantime::format_duration;
-use packgate_engine::{Failure, Finding};
+use packgate_engine::{Failure, Finding, ReadKind, Target};
 use packgate_mappings::Bad;
 
-use super::{Look, Once, Verdict};
+use super::{Look, Once, Verdict, correction};
 use crate::runtime::{WrongProtocol, source_of};
+
+const LEFT_OUT: [&str; 2] = ["tag_breaks_link", "register_ignored"];
 
 /// An address that answers, but has never answered in the configured protocol.
 #[derive(Default)]
@@ -16,7 +18,8 @@ pub(super) struct OtherProtocol(Once);
 impl OtherProtocol {
     pub(super) fn check(&mut self, look: &Look) -> Option<Verdict> {
         let WrongProtocol { kind, name, fix } = source_of(look.spec).advice().wrong_protocol.as_ref()?;
-        if look.snapshot.data_at.is_some() {
+        // A refusal is an answer too, and so is a reply with the wrong ids.
+        if look.snapshot.data_at.is_some() || look.stats.latency.count > 0 || look.has_finding("wrong_echo") {
             return self.0.close(kind);
         }
         let failure = look.stats.last_failure.filter(|failure| look.stats.failures[*failure as usize] >= 2)?;
@@ -25,7 +28,7 @@ impl OtherProtocol {
         let evidence = match failure {
             Failure::Garbage => format!("{address} answers, but it is not {name}: {reason}"),
             Failure::Timeout | Failure::Closed => format!(
-                "{address} accepts the connection but does not answer ({reason}): it is not {name}, it is slower than \
+                "{address} can be reached but has never answered in {name} ({reason}); it may also be slower than \
                  `timeout`, or another client holds its only connection"
             ),
             Failure::Connect | Failure::Refused => return None,
@@ -66,8 +69,25 @@ impl Pace {
             cycle.as_millis(),
             format_duration(poll)
         );
-        Some(Finding::new("slow_poll", None, evidence, format!("poll = \"{}\"", rounded_up(longest.mul_f64(1.25)))))
+        let mut fix = format!("poll = \"{}\"", rounded_up(longest.mul_f64(1.25)));
+        if let Some(fresh) = keep_fresh(look, cycle) {
+            fix = format!("{fix} and {fresh}");
+        }
+        Some(Finding::new("slow_poll", None, evidence, fix))
     }
+}
+
+/// The settings that keep the counts and speeds as fresh as they are, if they are a small part of a `cycle`.
+fn keep_fresh(look: &Look, cycle: Duration) -> Option<String> {
+    let spec = look.spec;
+    let is_good = |target: &&Target| matches!(target, Target::Point(tag) if look.snapshot.tags[*tag].value.is_ok());
+    let good = || spec.reads.iter().filter(is_good);
+    let production = good().filter(|target| spec.read_kind(**target) == ReadKind::Production);
+    let names: Vec<_> = production.map(|target| spec.name_of(*target)).collect();
+    let their_time = cycle.mul_f64(names.len() as f64 / good().count().max(1) as f64);
+    let setting = format!("poll = \"{}\"", format_duration(spec.timing.poll));
+    (!names.is_empty() && their_time < spec.timing.poll / 5)
+        .then(|| correction(names.iter().map(String::as_str), &setting))
 }
 
 fn rounded_up(time: Duration) -> String {
@@ -87,7 +107,7 @@ pub(super) struct Timeouts {
 
 impl Timeouts {
     pub(super) fn check(&mut self, look: &Look) -> Option<Finding> {
-        let timeouts = look.stats.failures[Failure::Timeout as usize];
+        let timeouts = look.stats.late_replies;
         let timeout = look.spec.timing.timeout;
         let before = std::mem::replace(&mut self.timeouts, timeouts);
         if timeouts == before {
@@ -122,7 +142,11 @@ impl Refusals {
         let refused = self
             .refused
             .get_or_insert_with(|| (0..tags.len()).filter(|tag| tags[*tag].value == Err(Bad::Refused)).collect());
-        refused.retain(|tag| tags[*tag].value.is_err());
+        // A tag that gets no reply at all has a finding of its own.
+        let is_left_out = |name: &str| {
+            look.findings.iter().any(|it| LEFT_OUT.contains(&it.kind.as_str()) && it.tag.as_deref() == Some(name))
+        };
+        refused.retain(|tag| tags[*tag].value.is_err() && !is_left_out(&look.spec.point(*tag).name));
         let Some(first) = refused.first().map(|tag| look.spec.point(*tag)) else { return self.once.close(Self::KIND) };
         if self.once == Once::Given || look.elapsed < Duration::from_secs(5) {
             return None;

@@ -15,7 +15,7 @@ mod types;
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use packgate_engine::{Finding, LinkStats, Snapshot, Spec};
 use tokio::time::MissedTickBehavior;
@@ -30,8 +30,15 @@ struct Look<'a> {
     spec: &'a Spec,
     snapshot: &'a Snapshot,
     stats: LinkStats,
+    findings: &'a [Finding],
     /// How long the machine has been watched.
     elapsed: Duration,
+}
+
+impl Look<'_> {
+    fn has_finding(&self, kind: &str) -> bool {
+        self.findings.iter().any(|finding| finding.kind == kind)
+    }
 }
 
 /// What a check concludes.
@@ -45,7 +52,8 @@ enum Verdict {
 /// All checks of one machine.
 #[derive(Default)]
 struct Checks {
-    connections: u64,
+    /// When the machine last came up or went down.
+    since: Option<SystemTime>,
     types: types::Types,
     speed: production::SpeedScale,
     standstill: production::Standstill,
@@ -60,7 +68,7 @@ struct Checks {
 impl Checks {
     fn run(&mut self, look: &Look) -> Vec<Verdict> {
         // A new link may lead to a new PLC program.
-        if std::mem::replace(&mut self.connections, look.stats.connections) != look.stats.connections {
+        if self.since.replace(look.snapshot.since) != Some(look.snapshot.since) {
             (self.types, self.speed) = Default::default();
         }
         let mut found = self.types.check(look);
@@ -124,7 +132,9 @@ pub(crate) async fn watch(plant: Arc<Plant>) {
         for Watched { machine, since, checks } in watched.values_mut() {
             let spec = &machine.spec;
             let snapshot = &machine.snapshot();
-            for verdict in checks.run(&Look { spec, snapshot, stats: machine.stats(), elapsed: since.elapsed() }) {
+            let findings = &machine.findings();
+            let look = Look { spec, snapshot, stats: machine.stats(), findings, elapsed: since.elapsed() };
+            for verdict in checks.run(&look) {
                 match verdict {
                     Verdict::Found(finding) => machine.report(finding),
                     Verdict::Disproved(kind) => machine.withdraw(kind),

@@ -35,7 +35,7 @@ fn watch_for(settings: &str, values: impl Fn(f64) -> Vec<(u16, u32)>) -> Vec<Str
         }
         engine.update(&mut readings, Now { instant: start.instant + elapsed, steady: start.steady + elapsed });
         let snapshot = engine.snapshot();
-        let look = Look { spec: &spec, snapshot, stats: LinkStats::default(), elapsed };
+        let look = Look { spec: &spec, snapshot, stats: LinkStats::default(), findings: &[], elapsed };
         verdicts.extend(checks.run(&look).into_iter().map(|verdict| match verdict {
             Verdict::Found(finding) => format!("{}: {}", finding.kind, finding.fix),
             Verdict::Disproved(kind) => format!("{kind} withdrawn"),

@@ -4,7 +4,7 @@ use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 use std::time::Instant;
 
-use packgate_engine::{Finding, Priority, ReadTurn, Readings, Schedule, Spec, Target};
+use packgate_engine::{Down, Finding, Poller, Priority, Readings, Spec, Target};
 use packgate_mappings::value_from_number;
 use packgate_protocols::Number;
 
@@ -36,9 +36,20 @@ impl Feed {
         self.set(target, value);
     }
 
-    /// Moves a schedule on, and commits when that is due. Returns whether a cycle through all tags has ended.
-    pub(crate) fn end_turn(&mut self, schedule: &mut Schedule, turn: &ReadTurn, now: Instant) -> bool {
-        let end = schedule.done(turn, now, &mut self.readings);
+    /// Tells a poller that a read has got no usable reply. The link ends if the poller takes the machine for down.
+    pub(crate) fn missed(&mut self, poller: &mut Poller, miss: LinkError) -> Result<(), LinkError> {
+        tracing::debug!(reason = miss.reason, "a read was missed");
+        match poller.missed(miss.failure, Instant::now()) {
+            Ok(()) => self.readings.stats.failures[miss.failure as usize] += 1,
+            Err(Down) => return Err(miss),
+        }
+        Ok(())
+    }
+
+    /// Ends a poller's turn, and commits when that is due. Returns whether a cycle through all tags has ended.
+    pub(crate) fn end_turn(&mut self, poller: &mut Poller, now: Instant) -> bool {
+        let end = poller.end_turn(now, &mut self.readings);
+        end.findings.into_iter().for_each(|finding| self.report(finding));
         if end.publish {
             self.commit();
         }
@@ -53,6 +64,16 @@ impl Feed {
     /// Warns about the machine, once.
     pub(crate) fn report(&self, finding: Finding) {
         self.machine.report(finding);
+    }
+
+    /// Takes back the findings of a kind.
+    pub(crate) fn withdraw(&self, kind: &str) {
+        self.machine.withdraw(kind);
+    }
+
+    /// Takes back what was reported about a tag.
+    pub(crate) fn withdraw_for(&self, kind: &str, tag: &str) {
+        self.machine.tell(|engine, _| engine.withdraw_for(kind, tag));
     }
 
     /// Whether a Stop or the end of a pulse waits for the wire. Reading that takes several exchanges must then break off.

@@ -29,6 +29,8 @@ pub(crate) struct SourceKind {
 /// What a source is told of the rest of its machine's section.
 pub(crate) struct Preparation<'a> {
     pub points: &'a mut Points,
+    /// As it stands in the file.
+    pub address: Option<&'a str>,
     /// Whether they come from a description of this machine.
     pub is_described: bool,
     /// `[machine.tags]`, which is applied to the points afterwards.
@@ -120,6 +122,11 @@ pub(crate) trait Source: Addressing {
         None
     }
 
+    /// The settings that all machines behind one address must agree on: the first key of them, and their values.
+    fn shared_settings(&self) -> Option<(&'static str, String)> {
+        None
+    }
+
     /// How a value is turned into what is written there, in any words that differ when that does.
     fn encoding(&self, _target: Target) -> Option<String> {
         None
@@ -155,11 +162,22 @@ pub(crate) trait Link: Send {
     /// Ends the turn on a shared connection.
     fn release(&mut self) {}
 
+    /// Whether a read has been missed and the state has not been read since. Only a Stop, an Abort and the end of a
+    /// pulse are sent then.
+    fn is_in_doubt(&self) -> bool {
+        false
+    }
+
     /// Does a short piece of reading, about one exchange: a Stop has to wait for it.
     async fn poll(&mut self, feed: &mut Feed) -> Result<(), LinkError>;
 
     /// Reads one target from the machine now. `Bad::Absent` if it cannot be read.
     async fn read(&mut self, target: Target) -> Result<Result<Value, Bad>, LinkError>;
+
+    /// Called when `read` or `read_word` has failed. A link that can go on after a lost reply takes the error back.
+    fn recover(&mut self, error: LinkError, _feed: &mut Feed) -> Result<(), LinkError> {
+        Err(error)
+    }
 
     /// Sends one write, once.
     async fn write(&mut self, target: Target, value: &Value) -> Result<(), WriteError>;

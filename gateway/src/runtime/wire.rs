@@ -2,7 +2,8 @@
 
 use std::time::Instant;
 
-use packgate_engine::{Priority, Reply, Step};
+use packgate_engine::{Priority, Reply, Step, Target, Value};
+use packgate_mappings::Bad;
 use tokio::time::{sleep_until, timeout};
 
 use super::{Feed, Link, LinkError, Machine, WriteError};
@@ -18,6 +19,9 @@ pub(super) async fn serve(machine: &Machine, link: &mut dyn Link, feed: &mut Fee
         if retired && demand.is_none() {
             return Ok(());
         }
+        // The state that an ordinary write was checked against may be seconds old.
+        let is_in_doubt = !retired && link.is_in_doubt();
+        let demand = demand.filter(|demand| !is_in_doubt || demand.priority > Priority::Normal);
         let step_is_due = demand.is_some_and(|demand| demand.at <= now);
         if !demand.is_some_and(|demand| demand.keeps_wire) {
             link.release();
@@ -40,7 +44,7 @@ pub(super) async fn serve(machine: &Machine, link: &mut dyn Link, feed: &mut Fee
             reserved = reserve(machine, link) => reserved?,
             () = no_longer_needed(machine) => return Ok(()),
         }
-        if let Some(step) = take_step(machine, poll_is_due && !polled_last) {
+        if let Some(step) = take_step(machine, poll_is_due && !polled_last, is_in_doubt) {
             carry_out(step, machine, link, feed).await?;
             polled_last = false;
         } else if std::mem::take(&mut poll_is_due) {
@@ -51,10 +55,10 @@ pub(super) async fn serve(machine: &Machine, link: &mut dyn Link, feed: &mut Fee
 }
 
 /// The gate's next step, if there is one and it goes ahead of a poll whose turn it is.
-fn take_step(machine: &Machine, is_polls_turn: bool) -> Option<Step> {
+fn take_step(machine: &Machine, is_polls_turn: bool, is_in_doubt: bool) -> Option<Step> {
     let now = Instant::now();
     let demand = machine.demand(now).filter(|demand| demand.at <= now)?;
-    if is_polls_turn && demand.priority == Priority::Normal && !demand.continues {
+    if demand.priority == Priority::Normal && (is_in_doubt || is_polls_turn && !demand.continues) {
         return None;
     }
     machine.tell_with_rights(|engine, permission, now| engine.next_step(permission, now))
@@ -84,22 +88,38 @@ async fn carry_out(step: Step, machine: &Machine, link: &mut dyn Link, feed: &mu
         Err((failure, link_error)) => (Reply::Written(Err(failure)), link_error),
     };
     let (reply, link_error) = match step {
-        Step::Read(target) => {
-            let sent = Instant::now();
-            let value = link.read(target).await?;
-            feed.replied(sent);
-            // Straight after connecting, this one value would put a machine online whose state is not known yet.
-            if machine.snapshot().online && machine.spec.reads.contains(&target) {
-                feed.set(target, value.clone());
-                feed.commit();
-            }
-            (Reply::Value(value), None)
-        }
-        Step::ReadWord(target) => (Reply::Word(link.read_word(target).await?), None),
+        Step::Read(target) => match read(target, machine, link, feed).await {
+            Ok(value) => (Reply::Value(value), None),
+            Err(error) => (link.recover(error, feed).map(|()| Reply::Missed)?, None),
+        },
+        Step::ReadWord(target) => match link.read_word(target).await {
+            Ok(word) => (Reply::Word(word), None),
+            Err(error) => (link.recover(error, feed).map(|()| Reply::Missed)?, None),
+        },
         Step::Write(target, value) => written(link.write(target, &value).await),
         Step::WriteWord(target, word) => written(link.write_word(target, word).await),
         Step::Call(method) => written(link.call(method).await),
     };
     machine.tell(|engine, now| engine.reply(reply, now));
     link_error.map_or(Ok(()), Err)
+}
+
+/// Reads a target for the gate, and publishes it too.
+async fn read(
+    target: Target,
+    machine: &Machine,
+    link: &mut dyn Link,
+    feed: &mut Feed,
+) -> Result<Result<Value, Bad>, LinkError> {
+    let sent = Instant::now();
+    let value = link.read(target).await?;
+    feed.replied(sent);
+    // Straight after connecting, this one value would put a machine online whose state is not known yet.
+    let is_published = machine.snapshot().online && machine.spec.reads.contains(&target);
+    // A machine that is only busy has lost no value, and the next poll tells whether it refuses this one.
+    if is_published && value != Err(Bad::Refused) {
+        feed.set(target, value.clone());
+        feed.commit();
+    }
+    Ok(value)
 }

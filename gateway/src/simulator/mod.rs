@@ -8,6 +8,7 @@ mod modbus;
 mod plc;
 mod port;
 pub(crate) mod profile;
+mod quirks;
 mod scenario;
 #[cfg(test)]
 mod tests;

@@ -26,7 +26,7 @@ impl Service for Port {
     }
 }
 
-fn answer(plc: &mut Plc, machine: &mut Machine, request: Request<'_>) -> Result<Response, ExceptionCode> {
+pub(super) fn answer(plc: &mut Plc, machine: &mut Machine, request: Request<'_>) -> Result<Response, ExceptionCode> {
     match request {
         Request::ReadHoldingRegisters(start, count) => {
             read(plc, machine, start, count).map(Response::ReadHoldingRegisters)

@@ -9,6 +9,7 @@ use packgate_protocols::{DataType, SignalType, TagNumber};
 
 use super::line::{Kind, Machine, Wait};
 use super::profile;
+use super::quirks::Quirk;
 use super::scenario::{Distortion, Effect};
 
 /// A requested batch becomes the current one this long after the last write to either half. It is real time, so that
@@ -33,6 +34,8 @@ pub(super) struct Plc {
     /// The machine's processed and defective counts at the last counter reset, and the value it was reset to.
     counted_from: (u64, u64, u32),
     active: Vec<Active>,
+    /// Counted while it has quirks.
+    pub requests: u32,
 }
 
 impl Plc {
@@ -46,6 +49,7 @@ impl Plc {
             batch_due: None,
             counted_from: (0, 0, 0),
             active: Vec::new(),
+            requests: 0,
         }
     }
 
@@ -78,6 +82,10 @@ impl Plc {
 
     pub(super) fn shows(&self, effect: Effect) -> bool {
         self.active.iter().any(|active| active.effect == effect)
+    }
+
+    pub(super) fn quirks(&self) -> impl Iterator<Item = Quirk> {
+        self.active.iter().filter_map(|active| if let Effect::Wire(quirk) = active.effect { Some(quirk) } else { None })
     }
 
     /// How long the next reply is to take; `None` if it never comes.

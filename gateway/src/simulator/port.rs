@@ -1,17 +1,20 @@
 //! The TCP port of a simulated machine, which a scenario can cut or hand to something else.
 
+use std::convert::Infallible;
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::FutureExt;
 use packgate_protocols::net::{self, Listener};
 use packgate_protocols::ws;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpListener;
+use tokio::task::JoinSet;
 
 use super::line::Kind;
-use super::profile;
 use super::world::{Link, World};
+use super::{profile, quirks};
 use crate::settings::default_max_connections;
 
 const WEB_PAGE: &[u8] = b"HTTP/1.1 400 Bad Request\r\nContent-Length: 0\r\nConnection: close\r\n\r\n";
@@ -39,15 +42,30 @@ impl Port {
         }
     }
 
+    async fn serve_with_quirks(&self, listener: Listener) -> Infallible {
+        let mut connections = JoinSet::new();
+        loop {
+            tokio::select! {
+                net::Connection { stream, place, .. } = listener.accept() => {
+                    connections.spawn(quirks::serve(self.clone(), stream).map(|_| drop(place)));
+                }
+                Some(_) = connections.join_next() => {}
+            }
+        }
+    }
+
     async fn serve_as(&self, link: Link, socket: &std::net::TcpListener) -> io::Result<()> {
         socket.set_nonblocking(true)?;
         let listener = TcpListener::from_std(socket.try_clone()?)?;
-        if link == Link::Serving && !profile::speaks_ws(self.kind) {
+        let is_quirky = link == Link::Serving && self.world.is_quirky(self.kind);
+        if link == Link::Serving && !is_quirky && !profile::speaks_ws(self.kind) {
             let connected = |stream, _| async move { Ok(net::tune(&stream).ok().map(|()| (self.clone(), stream))) };
             return tokio_modbus::server::tcp::Server::new(listener).serve(&connected, drop).await;
         }
         let listener = Listener::new(listener, default_max_connections(), Arc::default());
-        if link == Link::Serving {
+        if is_quirky {
+            match self.serve_with_quirks(listener).await {}
+        } else if link == Link::Serving {
             match ws::serve(listener, Arc::new(self.clone()), None).await {}
         }
         loop {

@@ -1,5 +1,6 @@
 //! Scenario files: which machine misbehaves in what way, and when.
 
+use std::num::NonZeroU32;
 use std::path::Path;
 use std::time::Duration;
 
@@ -10,6 +11,7 @@ use serde::{Deserialize, Deserializer};
 
 use super::line::{EMERGENCY_STOP, Kind};
 use super::profile;
+use super::quirks::Quirk;
 use crate::settings::{Document, Interval, Problem};
 
 /// What an event does. A tag is an index into the machine's description.
@@ -37,6 +39,7 @@ pub(super) enum Effect {
     DropLink,
     /// A web server answers in place of the machine.
     NotWs,
+    Wire(Quirk),
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -79,6 +82,8 @@ struct Entry {
     value: Option<f64>,
     factor: Option<f64>,
     delay: Option<Interval>,
+    every: Option<NonZeroU32>,
+    registers: Option<u16>,
 }
 
 #[derive(Clone, Copy, PartialEq, Deserialize)]
@@ -101,6 +106,16 @@ enum Name {
     Silent,
     DropLink,
     NotWs,
+    LostReplies,
+    Busy,
+    HangsUp,
+    NeedsPause,
+    NeedsConnectPause,
+    SilentTag,
+    TagBreaksLink,
+    ShortReads,
+    WrongEcho,
+    Rtu,
 }
 
 pub(super) fn load(path: &Path) -> anyhow::Result<Vec<Event>> {
@@ -140,6 +155,8 @@ impl Entry {
             ("value", self.value.is_some()),
             ("factor", self.factor.is_some()),
             ("delay", self.delay.is_some()),
+            ("every", self.every.is_some()),
+            ("registers", self.registers.is_some()),
         ];
         if let Some((key, _)) = left_over.iter().find(|(_, given)| *given) {
             bail!("this kind of event takes no `{key}`");
@@ -151,7 +168,11 @@ impl Entry {
     fn take_effect(&mut self) -> anyhow::Result<Effect> {
         let needs = |key| format!("this kind of event needs `{key}`");
         let mut delay = || self.delay.take().map(|delay| delay.0).with_context(|| needs("delay"));
+        let mut every = || self.every.take().map(NonZeroU32::get).with_context(|| needs("every"));
         Ok(match self.kind {
+            Name::ShortReads | Name::WrongEcho | Name::Rtu if profile::speaks_ws(self.machine) => {
+                bail!("this kind of event is for Modbus machines, and the {} speaks WS", self.machine)
+            }
             Name::CountingStates | Name::NoLists if !profile::speaks_ws(self.machine) => {
                 bail!("this kind of event is for WS machines, and the {} speaks Modbus", self.machine)
             }
@@ -170,6 +191,18 @@ impl Entry {
             Name::Silent => Effect::Silent,
             Name::DropLink => Effect::DropLink,
             Name::NotWs => Effect::NotWs,
+            Name::LostReplies => Effect::Wire(Quirk::LosesRequests(every()?)),
+            Name::Busy => Effect::Wire(Quirk::Busy(every()?)),
+            Name::HangsUp => Effect::Wire(Quirk::HangsUp),
+            Name::NeedsPause => Effect::Wire(Quirk::NeedsPause(delay()?)),
+            Name::NeedsConnectPause => Effect::Wire(Quirk::NeedsConnectPause(delay()?)),
+            Name::SilentTag => Effect::Wire(Quirk::IgnoresTag(self.take_tag()?.0)),
+            Name::TagBreaksLink => Effect::Wire(Quirk::TagBreaksLink(self.take_tag()?.0)),
+            Name::ShortReads => {
+                Effect::Wire(Quirk::LongestRead(self.registers.take().with_context(|| needs("registers"))?))
+            }
+            Name::WrongEcho => Effect::Wire(Quirk::WrongEcho),
+            Name::Rtu => Effect::Wire(Quirk::RtuFraming),
             Name::IntegerAsReal | Name::RealAsInteger | Name::Scale | Name::Stuck | Name::Value | Name::Refused => {
                 let (tag, data_type) = self.take_tag()?;
                 let distortion = match (self.kind, data_type == DataType::Real) {

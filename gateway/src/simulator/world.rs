@@ -36,6 +36,8 @@ pub(super) struct World {
     inner: Mutex<Inner>,
     /// Every notification ends that machine's connections.
     links: [watch::Sender<Link>; Kind::ALL.len()],
+    /// The machines that the scenario gives a quirk on the wire at some time.
+    quirky: Vec<Kind>,
 }
 
 impl World {
@@ -46,6 +48,7 @@ impl World {
         let world = Self {
             inner: Mutex::new(Inner { line: Line::new(options), plcs: Kind::ALL.map(Plc::new), events }),
             links: Kind::ALL.map(|_| watch::Sender::new(Link::Serving)),
+            quirky: scenario.iter().filter(|it| matches!(it.effect, Effect::Wire(_))).map(|it| it.machine).collect(),
         };
         world.step();
         world
@@ -55,6 +58,10 @@ impl World {
     pub(super) fn with<T>(&self, kind: Kind, work: impl FnOnce(&mut Plc, &mut Machine) -> T) -> T {
         let Inner { line, plcs, .. } = &mut *self.inner.lock();
         work(&mut plcs[kind as usize], line.machine_mut(kind))
+    }
+
+    pub(super) fn is_quirky(&self, kind: Kind) -> bool {
+        self.quirky.contains(&kind)
     }
 
     pub(super) fn link(&self, kind: Kind) -> watch::Receiver<Link> {

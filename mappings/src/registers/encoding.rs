@@ -72,12 +72,13 @@ impl SignalEncoding {
         SignalValue::from_number(data_type, number).map_err(|_| implausible)
     }
 
-    /// The machine's number, before scale and offset; `None` for a float that no sensor gives.
+    /// The machine's number, before scale and offset; `None` for a float that no sensor gives, or a digit above 9.
     fn raw_number(&self, bits: u64) -> Option<Number> {
         match (self.bit, self.format) {
             (Some(bit), _) => Some((bits >> bit & 1).into()),
             (_, SignalFormat::Bool) => Some((bits != 0).into()),
             (_, SignalFormat::I16) => Some((bits as i16).into()),
+            (_, SignalFormat::Bcd16 | SignalFormat::Bcd32) => from_bcd(bits).map(Number::from),
             // Scaled or rounded, an integer read as a float would pass for 0.
             (_, format) => SignalValue::from_bits(format.data_type(), bits).filter(SignalValue::is_plausible)?.number(),
         }
@@ -112,6 +113,9 @@ impl SignalEncoding {
             raw => raw,
         };
         let stored = SignalValue::from_number(own, raw).ok()?;
+        if let Some(digits) = self.format.decimal_digits().filter(|_| !is_flag) {
+            return to_bcd(stored.bits()?, digits);
+        }
         let fits = match self.format {
             SignalFormat::U16 => raw.to_integer::<u16>().is_some(),
             SignalFormat::I16 => raw.to_integer::<i16>().is_some(),
@@ -192,6 +196,16 @@ impl From<Encoding> for SignalEncoding {
     fn from(Encoding { format, order, bit, scale, offset, floor }: Encoding) -> Self {
         Self { format: format.into(), order, bit, scale, offset, floor }
     }
+}
+
+fn from_bcd(bits: u64) -> Option<u64> {
+    let mut digits = (0..8).rev().map(|place| bits >> (4 * place) & 0xf);
+    digits.try_fold(0, |number, digit| (digit < 10).then_some(10 * number + digit))
+}
+
+fn to_bcd(number: u64, digits: u8) -> Option<u64> {
+    let bits = (0..u32::from(digits)).map(|place| (number / 10u64.pow(place) % 10) << (4 * place)).sum();
+    (number < 10u64.pow(digits.into())).then_some(bits)
 }
 
 /// Whether arithmetic with floats starts from the number itself, and not from a neighbour.

@@ -26,6 +26,10 @@ pub enum SignalFormat {
     I64,
     /// Four registers, an IEEE 754 double.
     F64,
+    /// One register of four decimal digits, each in four bits.
+    Bcd16,
+    /// Two registers of eight such digits.
+    Bcd32,
     /// Two ISO-8859-1 characters in each register.
     String,
     /// One UTF-16 unit in each register.
@@ -36,17 +40,26 @@ impl SignalFormat {
     /// The registers of a number; `None` for text, whose length is configured.
     pub fn registers(self) -> Option<u16> {
         match self {
-            Self::Bool | Self::U16 | Self::I16 => Some(1),
-            Self::U32 | Self::I32 | Self::F32 => Some(2),
+            Self::Bool | Self::U16 | Self::I16 | Self::Bcd16 => Some(1),
+            Self::U32 | Self::I32 | Self::F32 | Self::Bcd32 => Some(2),
             Self::U64 | Self::I64 | Self::F64 => Some(4),
             Self::String | Self::Utf16 => None,
+        }
+    }
+
+    /// The digits of a number in BCD; `None` for any other format.
+    pub fn decimal_digits(self) -> Option<u8> {
+        match self {
+            Self::Bcd16 => Some(4),
+            Self::Bcd32 => Some(8),
+            _ => None,
         }
     }
 
     /// The type that holds all its values, before any scale. For `Bool` that is `Unsigned32`, as in WS.
     pub fn data_type(self) -> SignalType {
         match self {
-            Self::Bool | Self::U16 | Self::U32 => SignalType::Unsigned32,
+            Self::Bool | Self::U16 | Self::U32 | Self::Bcd16 | Self::Bcd32 => SignalType::Unsigned32,
             Self::I16 | Self::I32 => SignalType::Signed32,
             Self::F32 => SignalType::Real,
             Self::U64 => SignalType::Unsigned64,

@@ -82,6 +82,9 @@ pub struct Counter {
     /// It has been read without a break since its last believed reading.
     #[serde(skip)]
     is_followed: bool,
+    /// From the configuration, for a counter in BCD.
+    #[serde(skip)]
+    pub(crate) decimal_digits: Option<u8>,
 }
 
 /// How far a counter has counted on, in a form that is shorter to store than all of it.
@@ -91,7 +94,16 @@ pub struct CounterProgress(Number, f64, f64);
 impl Counter {
     /// A counter not yet read.
     pub fn new(width: Width) -> Self {
-        Self { width, total: 0.0, last: None, anchor: None, excess: 0.0, habits: Habits::default(), is_followed: false }
+        Self {
+            width,
+            total: 0.0,
+            last: None,
+            anchor: None,
+            excess: 0.0,
+            habits: Habits::default(),
+            is_followed: false,
+            decimal_digits: None,
+        }
     }
 
     /// Carries on from an earlier run. If the counter's width has changed, only the total does.
@@ -153,6 +165,8 @@ impl Counter {
     /// Where it may wrap: as an unsigned number, or as a signed one that is kept positive.
     fn tops(&self) -> &'static [f64] {
         match self.width {
+            _ if self.decimal_digits == Some(4) => &[10_000.0],
+            _ if self.decimal_digits == Some(8) => &[100_000_000.0],
             Width::Bits16 => &[65_536.0, 32_768.0],
             Width::Bits32 => &[4_294_967_296.0, 2_147_483_648.0],
             Width::Unbounded => &[],

@@ -298,6 +298,16 @@ impl Pulses {
         }
     }
 
+    /// Each miss may cost a Stop a whole timeout, so it waits for no third look.
+    pub(super) fn look_missed(&mut self, position: usize, last_job: u64, now: Instant) {
+        let tag = &self.tags[position];
+        if tag.failed_looks > 0 {
+            self.look_broke_link(position, now);
+        } else {
+            self.looked(position, &Err(Bad::Stale), last_job, now);
+        }
+    }
+
     pub(super) fn look_broke_link(&mut self, position: usize, now: Instant) {
         let tag = &mut self.tags[position];
         tag.read_breaks_link = true;

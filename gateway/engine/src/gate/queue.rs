@@ -49,6 +49,8 @@ pub(super) struct ReadBack {
     pub due: Instant,
     /// A machine that shows another value after this has not kept the written one.
     pub deadline: Instant,
+    /// Its reads that got no reply.
+    pub misses: u8,
 }
 
 impl Entry {

@@ -39,7 +39,9 @@ impl Gate {
                 self.pulses.looked(position, &value, self.last_number, now.instant);
                 self.continuing = first;
             }
-            (_, Reply::Value(_)) => {}
+            (Task::ReadBack(_), Reply::Missed) => self.read_back_missed(task, tracker, now),
+            (Task::Look(position), Reply::Missed) => self.pulses.look_missed(position, self.last_number, now.instant),
+            (_, Reply::Value(_) | Reply::Missed) => {}
         }
         self.end_unwanted(tracker, now);
     }
@@ -78,7 +80,7 @@ impl Gate {
         match readable {
             Some(write) if write.verify => {
                 let deadline = now.instant + READ_BACK_TIME.max(2 * self.scan);
-                entry.read_back = Some(ReadBack { due: now.instant, deadline });
+                entry.read_back = Some(ReadBack { due: now.instant, deadline, misses: 0 });
                 self.continuing = Some(entry.number);
             }
             // A command tag is not judged by what it reads, since a PLC may clear it as it takes the command.
@@ -141,6 +143,18 @@ impl Gate {
             }
         };
         self.end(position, verdict, tracker, now);
+    }
+
+    fn read_back_missed(&mut self, task: Task, tracker: &mut Tracker, now: Now) {
+        let Some(position) = self.position(task) else { return };
+        let entry = &mut self.queue[position];
+        if let Some(read_back) = entry.read_back.as_mut().filter(|it| it.misses < self.spec.timing.retries) {
+            read_back.misses += 1;
+            return;
+        }
+        let name = self.spec.name_of(entry.job.route.writes()[entry.written - 1].target);
+        let reason = format!("the machine took the write to {name}, but it could not be read back: no reply");
+        self.end(position, Verdict::new(Outcome::Unknown, reason), tracker, now);
     }
 
     fn finish_if_sent(&mut self, position: usize, tracker: &mut Tracker, now: Now) {

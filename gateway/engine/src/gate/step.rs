@@ -35,6 +35,8 @@ pub enum Reply {
     /// The register, or why the machine refused to give it.
     Word(Result<u16, String>),
     Written(Result<(), WriteFailure>),
+    /// A read has got no reply, but the link goes on.
+    Missed,
 }
 
 #[derive(Debug, Clone, PartialEq)]

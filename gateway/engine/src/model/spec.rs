@@ -138,7 +138,7 @@ impl TagIndex {
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Endpoint {
-    /// `host:port`, or an `opc.tcp://` URL.
+    /// `host:port`, an `opc.tcp://` URL, or the path of a serial port.
     Address(String),
     /// The machine of the built-in line that has this name.
     Simulated(String),
@@ -176,6 +176,12 @@ impl Timing {
     /// still within the timeout, is not enough.
     pub fn stale_after(&self, cycle: Duration) -> Duration {
         self.stale_after.unwrap_or((3 * cycle).max(cycle + self.timeout))
+    }
+
+    /// For how long tries that fail at once go on, before a machine that was answering is down. A PLC may need a moment
+    /// until it takes a new connection.
+    pub fn patience(&self) -> Duration {
+        u32::from(self.retries) * Duration::from_millis(400)
     }
 
     /// The pause before the next attempt to connect. It doubles with each failure, less up to a half by `random`

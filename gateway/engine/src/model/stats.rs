@@ -71,6 +71,8 @@ pub struct LinkStats {
     pub failures: [u64; Failure::ALL.len()],
     /// What ended the last link, or the last attempt at one.
     pub last_failure: Option<Failure>,
+    /// Timeouts that a longer `timeout` might have spared. Those of a read that is never answered are not among them.
+    pub late_replies: u64,
     /// Connections made; all but the first are reconnects.
     pub connections: u64,
     /// Times that the machine's task panicked and was started again.
@@ -78,6 +80,8 @@ pub struct LinkStats {
     /// Rises of a counter that were too large to count.
     pub counter_jumps: u64,
 }
+
+const NO_FIX: &str = "none is needed";
 
 /// A warning about a machine's values or link. It is given once for each kind and tag.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -94,6 +98,15 @@ pub struct Finding {
 impl Finding {
     pub fn new(kind: &str, tag: Option<&str>, evidence: impl Into<String>, fix: impl Into<String>) -> Self {
         Self { kind: kind.to_owned(), tag: tag.map(str::to_owned), evidence: evidence.into(), fix: fix.into() }
+    }
+
+    /// A quirk that the gateway copes with by itself.
+    pub fn note(kind: &str, evidence: impl Into<String>, advice: &str) -> Self {
+        Self::new(kind, None, evidence, format!("{NO_FIX}; {advice}"))
+    }
+
+    pub fn needs_fix(&self) -> bool {
+        !self.fix.starts_with(NO_FIX)
     }
 }
 

@@ -79,4 +79,9 @@ pub trait Addressing: Send + Sync {
     fn fit(&self, _target: Target, value: Value) -> Result<Value, String> {
         Ok(value)
     }
+
+    /// For a value that the machine keeps in so many decimal digits. As a counter, it wraps after the last of them.
+    fn decimal_digits(&self, _target: Target) -> Option<u8> {
+        None
+    }
 }

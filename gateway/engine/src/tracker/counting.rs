@@ -9,7 +9,7 @@ use packgate_protocols::packml::State;
 
 use super::Tracker;
 use crate::counter::{Context, Screen, Settled};
-use crate::{Activity, Counter, Ledger, Now};
+use crate::{Activity, Counter, Ledger, Now, Target};
 
 const STANDING: [State; 6] =
     [State::Stopped, State::Idle, State::Held, State::Suspended, State::Aborted, State::Complete];
@@ -107,6 +107,7 @@ impl Tracker {
             let value = self.next.tags[tag].to_number().good().filter(|value| !(is_booting && *value == 0.into()));
             let elapsed = self.next.ledger.times_so_far();
             let (counter, screen) = self.counter(tag);
+            counter.decimal_digits = spec.addressing.decimal_digits(Target::Point(tag));
             // Until it is known what a count is worth, the items wait in the machine's counter.
             let Some((value, items)) = value.zip(role.map_or(Some(1.0), |_| items_per_count)) else {
                 screen.interrupt();

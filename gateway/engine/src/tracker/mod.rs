@@ -185,7 +185,7 @@ impl Tracker {
         self.reachable_since = (!waiting || !Safeguard::StayUpWhileWaiting.applies()).then_some(now);
         // A silent neighbour holds the wire for a whole timeout, and this machine's cycle is that much longer.
         let timeout = self.spec.timing.timeout;
-        self.pace = Pace { tags: self.pace.tags.max(timeout), state: self.pace.state.max(timeout) };
+        self.pace = Pace { tags: self.pace.tags.max(timeout), state: self.pace.state.max(timeout), ..self.pace };
     }
 
     /// Takes over the figures that the source keeps.
@@ -200,15 +200,22 @@ impl Tracker {
             return Ok(());
         }
         let spec = self.spec.clone();
-        let limit = spec.timing.stale_after(self.pace.tags);
+        let pace = self.pace;
+        let own_limit = |poll: &Duration| pace.own_stale_after(&spec.timing, *poll);
+        let tags_limit = pace.stale_after(&spec.timing, pace.tags);
+        let all_have_own_poll = || spec.reads.iter().all(|target| spec.poll_of(*target).is_some());
+        let limit = spec.polls.values().min().filter(|_| all_have_own_poll()).map_or(tags_limit, own_limit);
         let silent_since = self.reachable_since.zip(self.next.data_at).map(|(reachable, data)| reachable.max(data));
         if silent_since.is_some_and(|since| now.instant > since + limit) {
             let limit = Duration::from_millis(limit.as_millis() as u64);
             return Err(format!("no good value for {}", humantime::format_duration(limit)));
         }
         let changes = self.next.changes;
-        self.expire(&spec.reads, now.instant.checked_sub(limit), now.steady);
-        self.expire(&spec.state_reads, now.instant.checked_sub(spec.timing.stale_after(self.pace.state)), now.steady);
+        self.expire(spec.reads.iter().copied().filter(|target| spec.poll_of(*target).is_none()), tags_limit, now);
+        self.expire(spec.state_reads.iter().copied(), pace.stale_after(&spec.timing, pace.state), now);
+        for (tag, poll) in &spec.polls {
+            self.expire([Target::Point(*tag)], own_limit(poll), now);
+        }
         if self.next.changes != changes {
             self.translate(now.steady);
             self.interrupt_bad_counters();
@@ -217,9 +224,11 @@ impl Tracker {
         Ok(())
     }
 
-    fn expire(&mut self, targets: &[Target], read_before: Option<Instant>, time: SystemTime) {
+    fn expire(&mut self, targets: impl IntoIterator<Item = Target>, limit: Duration, now: Now) {
+        let time = now.steady;
+        let read_before = now.instant.checked_sub(limit);
         let Some(read_before) = read_before.filter(|before| self.confirmed_at < *before) else { return };
-        for &target in targets {
+        for target in targets {
             let count = self.next.tags.len();
             let Some(place) = place(target, count).filter(|place| self.read_at[*place] < read_before) else { continue };
             if has_data(if place < count { &self.next.tags[place] } else { &self.reported[place - count] })

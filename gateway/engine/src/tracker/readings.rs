@@ -11,11 +11,26 @@ use crate::{Failure, LinkStats, Target, Timing, Value};
 pub struct Pace {
     pub tags: Duration,
     pub state: Duration,
+    /// Of a pass through any group of tags that are read together. It may be shorter than `poll`.
+    pub longest_pass: Duration,
+    /// How long the further tries of a read may take.
+    pub grace: Duration,
 }
 
 impl Pace {
     pub(super) fn of(timing: &Timing) -> Self {
-        Self { tags: timing.poll, state: timing.state_poll }
+        Self { tags: timing.poll, state: timing.state_poll, longest_pass: Duration::ZERO, grace: Duration::ZERO }
+    }
+
+    /// The age at which a value that is read once every `cycle` turns stale.
+    pub(super) fn stale_after(&self, timing: &Timing, cycle: Duration) -> Duration {
+        Timing { timeout: timing.timeout + self.grace, ..*timing }.stale_after(cycle)
+    }
+
+    /// The same for a tag with a `poll` of its own. A `stale_after` that it could never meet is not meant for it.
+    pub(super) fn own_stale_after(&self, timing: &Timing, poll: Duration) -> Duration {
+        let stale_after = timing.stale_after.filter(|limit| *limit > poll);
+        self.stale_after(&Timing { stale_after, ..*timing }, poll.max(self.longest_pass))
     }
 }
 
@@ -70,6 +85,7 @@ impl Readings {
     pub fn fail(&mut self, failure: Failure) {
         self.values.clear();
         self.stats.failures[failure as usize] += 1;
+        self.stats.late_replies += u64::from(failure == Failure::Timeout);
         self.stats.last_failure = Some(failure);
     }
 }

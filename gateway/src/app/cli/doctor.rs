@@ -56,7 +56,8 @@ pub(super) async fn run(args: Args) -> anyhow::Result<()> {
     } else {
         report.machines.iter().try_for_each(|machine| show(&mut out, machine))?;
     }
-    let ailing = report.machines.iter().filter(|machine| !machine.online || !machine.findings.is_empty()).count();
+    let is_ailing = |machine: &&MachineReport| !machine.online || machine.findings.iter().any(Finding::needs_fix);
+    let ailing = report.machines.iter().filter(is_ailing).count();
     ensure!(ailing == 0, "something is wrong with {ailing} of {} machines", report.machines.len());
     Ok(())
 }
@@ -113,9 +114,16 @@ fn show_finding(out: &mut impl Write, finding: &Finding) -> io::Result<()> {
     let tag = finding.tag.as_ref().map(|tag| format!("{tag}: ")).unwrap_or_default();
     writeln!(out, "  {}{}.\n    Fix:", Plain(tag), Plain(&finding.evidence))?;
     // A fix is one line for the log's sake; here it is laid out for pasting.
-    let lines: Vec<_> = match finding.fix.split_once(' ').filter(|(table, _)| table.starts_with('[')) {
-        Some((table, entries)) => [table].into_iter().chain(entries.split(" and ")).collect(),
-        None => vec![&finding.fix],
+    let lines: Vec<_> = match finding.fix.split_once(" and [") {
+        Some((key, table)) => [key.to_owned()].into_iter().chain(lines_of(&format!("[{table}"))).collect(),
+        None => lines_of(&finding.fix),
     };
     lines.iter().try_for_each(|line| writeln!(out, "      {}", Plain(line)))
+}
+
+fn lines_of(fix: &str) -> Vec<String> {
+    match fix.split_once(' ').filter(|(table, _)| table.starts_with('[')) {
+        Some((table, entries)) => [table].into_iter().chain(entries.split(" and ")).map(str::to_owned).collect(),
+        None => vec![fix.to_owned()],
+    }
 }

@@ -132,6 +132,7 @@ pub(super) fn resolve(machine: Unresolved, shared: &mut Shared, warnings: &mut V
     let counters = [&section.processed, &section.defective, &section.good];
     let preparation = Preparation {
         points: &mut points,
+        address: section.address.as_deref(),
         is_described,
         tags: &tags,
         chosen_counters: counters.into_iter().filter_map(Option::as_deref).collect(),

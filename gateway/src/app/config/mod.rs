@@ -8,7 +8,7 @@ mod mapping;
 mod orders;
 mod renames;
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -20,7 +20,7 @@ use self::machine::Unresolved;
 pub(crate) use self::machine::is_unchanged;
 use super::drivers;
 use crate::outputs::AnyOutput;
-use crate::runtime::{Config, auth};
+use crate::runtime::{Config, auth, source_of};
 use crate::settings::{self, Document, Problem, Section};
 use crate::{history, simulator};
 
@@ -109,6 +109,7 @@ fn resolve_machines(
     let mut specs = Vec::new();
     let mut addresses = HashSet::new();
     let mut shared_address = None;
+    let mut buses = HashMap::new();
     for (position, machine) in machines.into_iter().enumerate() {
         let name = machine.section.name.clone();
         let takes_one_connection = machine.kind.takes_one_connection;
@@ -123,6 +124,13 @@ fn resolve_machines(
         if takes_one_connection && !addresses.insert(spec.endpoint.to_string()) {
             let message = "an earlier machine has the same address, and a PLC may take only one connection";
             shared_address.get_or_insert_with(|| Problem::at(&["address"], message).of_machine(position, &name));
+        }
+        if let Some((key, settings)) = source_of(&spec).shared_settings() {
+            let (first, known) = buses.entry(spec.endpoint.to_string()).or_insert((name.clone(), settings.clone()));
+            if *known != settings {
+                let message = format!("{first} has the same address with {known}, and this machine has {settings}");
+                return Err(Problem::at(&[key], message).of_machine(position, &name));
+            }
         }
         specs.push(Arc::new(spec));
     }

@@ -48,7 +48,7 @@ impl<L: Location> Bindings<L> {
         key: &str,
         entries: impl IntoIterator<Item = (&'a String, &'a E)>,
         machine: &mut Preparation,
-        bind: impl Fn(&str, &E, &mut Preparation) -> Result<Binding<L>, String>,
+        mut bind: impl FnMut(&str, &E, &mut Preparation) -> Result<Binding<L>, String>,
     ) -> Result<Self, Problem> {
         let mut all = Vec::new();
         let mut names = HashMap::new();
@@ -87,11 +87,9 @@ impl<L: Location> Bindings<L> {
         self.all.iter().filter_map(narrow).collect()
     }
 
-    /// Those that are polled: the ones that make up the state, and the others.
-    pub(crate) fn polled(&self, spec: &Spec) -> (Vec<Binding<L>>, Vec<Binding<L>>) {
+    pub(crate) fn polled(&self, spec: &Spec) -> Vec<Binding<L>> {
         let reads: HashSet<_> = spec.reads.iter().collect();
-        let read = self.all.iter().filter(|binding| reads.contains(&binding.target));
-        read.partition(|binding| spec.state_reads.contains(&binding.target))
+        self.all.iter().filter(|binding| reads.contains(&binding.target)).copied().collect()
     }
 
     pub(crate) fn get(&self, target: Target) -> Option<&L> {

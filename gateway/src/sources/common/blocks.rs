@@ -1,24 +1,18 @@
-//! Values that are read with one request, and how a refused register is singled out.
+//! Values that are read with one request, and how a register that is refused or ignored is singled out.
+//!
+//! A read has the number of its first value. A block is read whole, or in parts while the machine does not give it whole.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
+use packgate_engine::{Poller, ReadKind, Spec};
 use packgate_mappings::registers::{Span, merge};
 
 use super::{Binding, Location};
 
 /// A block that had to be split is tried whole again after this long: the PLC may have been booting.
 const MERGE_AGAIN: Duration = Duration::from_mins(10);
-
-/// Neighbouring values of one area. While the machine refuses them together, they are read in parts.
-pub(crate) struct Block<L> {
-    values: Vec<Binding<L>>,
-    /// Where each part ends, as an index into `values`.
-    ends: Vec<usize>,
-    /// The part that is read next.
-    next: usize,
-    split_at: Option<Instant>,
-}
 
 /// What one read may take in, counted in the addresses of its area.
 #[derive(Clone, Copy)]
@@ -28,55 +22,181 @@ pub(crate) struct ReadLimit {
     pub length: u16,
 }
 
-/// The blocks of `values`, which are in the order of area and address.
-pub(crate) fn plan_blocks<L: Location>(values: &[Binding<L>], limit: impl Fn(L::Area) -> ReadLimit) -> Vec<Block<L>> {
-    let of_area = |values: &[Binding<L>]| -> Vec<Block<L>> {
-        let ReadLimit { gap, length } = limit(values[0].location.area());
-        let block = |members: Range<usize>| Block {
-            ends: vec![members.len()],
-            values: values[members].to_vec(),
-            next: 0,
-            split_at: None,
-        };
-        merge(values.iter().map(|value| value.location.span()), gap, length).into_iter().map(block).collect()
-    };
-    values.chunk_by(|a, b| a.location.area() == b.location.area()).flat_map(of_area).collect()
+/// Why a read is split.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum SplitCause {
+    Refusal,
+    /// No usable reply came.
+    Silence,
 }
 
-impl<L: Location> Block<L> {
-    fn start(&self) -> usize {
-        self.next.checked_sub(1).map_or(0, |before| self.ends[before])
+/// A block that is not read whole, or is just being tried whole again.
+struct Split {
+    at: Instant,
+    /// The shortest of its reads that was met with silence, as the values that it held.
+    silent: Option<Range<usize>>,
+    /// While it is tried whole: where its parts began.
+    parts_before: Option<Vec<usize>>,
+    is_explained: bool,
+}
+
+/// What a machine ignores in a block all of whose values it gives.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum Ignored {
+    /// A read of this many addresses, while it answers one of `answered`.
+    Length { silent: u16, answered: u16 },
+    /// The unbound addresses in this span.
+    Gap(Span),
+}
+
+pub(crate) struct Blocks<L> {
+    values: Vec<Binding<L>>,
+    /// For each value: where the read ends that begins with it, or 0 if none does.
+    ends: Vec<u32>,
+    /// Where each block begins, and the kind of its reads.
+    blocks: Vec<(usize, ReadKind)>,
+    /// By the block's first value.
+    splits: BTreeMap<usize, Split>,
+}
+
+impl<L: Location> Blocks<L> {
+    /// Merges `values`, which are in the order of area and address. A counter takes its neighbours along.
+    pub(crate) fn plan(mut values: Vec<Binding<L>>, spec: &Spec, limit: impl Fn(L::Area) -> ReadLimit) -> Self {
+        let group = |value: &Binding<L>| match spec.read_kind(value.target) {
+            kind @ (ReadKind::State | ReadKind::Every(_)) => (kind, value.location.area()),
+            _ => (ReadKind::Other, value.location.area()),
+        };
+        values.sort_by_cached_key(group);
+        let mut ends = vec![0; values.len()];
+        let mut blocks = Vec::new();
+        let mut start = 0;
+        for together in values.chunk_by(|a, b| group(a) == group(b)) {
+            let ReadLimit { gap, length } = limit(together[0].location.area());
+            for members in merge(together.iter().map(|value| value.location.span()), gap, length) {
+                ends[start + members.start] = (start + members.end) as u32;
+                let kind = together[members.clone()].iter().map(|value| spec.read_kind(value.target)).min();
+                blocks.extend(kind.map(|kind| (start + members.start, kind)));
+            }
+            start += together.len();
+        }
+        Self { values, ends, blocks, splits: BTreeMap::new() }
     }
 
-    /// The values that are read next.
-    pub(crate) fn part(&self) -> &[Binding<L>] {
-        &self.values[self.start()..self.ends[self.next]]
+    pub(crate) fn new_poller(&self, spec: &Spec) -> Poller {
+        let of_block = |(start, kind): &(usize, ReadKind)| self.block_of(*start).zip(std::iter::repeat(*kind));
+        let reads: Vec<_> = self.blocks.iter().flat_map(of_block).collect();
+        let mut poller = Poller::new(spec.timing, self.values.len(), &reads, Instant::now());
+        (0..self.values.len()).for_each(|read| self.renew(read, &mut poller));
+        poller
     }
 
-    /// The request that reads them.
-    pub(crate) fn request(&self) -> (L::Area, Span) {
-        let part = self.part();
-        let first = part[0].location;
-        (first.area(), part.iter().map(|value| value.location.span()).fold(first.span(), Span::through))
+    fn renew(&self, read: usize, poller: &mut Poller) {
+        let is_first = self.ends[read] != 0;
+        poller.renew(read, is_first && self.middle(read).is_some());
+        poller.set_wanted(read, is_first);
     }
 
-    /// Halves the part, unless its values all lie in the same registers.
-    pub(crate) fn split(&mut self, now: Instant) -> bool {
-        let part = self.part();
+    /// The values of the block that holds this one.
+    fn block_of(&self, value: usize) -> Range<usize> {
+        let next = self.blocks.partition_point(|(start, _)| *start <= value);
+        self.blocks[next - 1].0..self.blocks.get(next).map_or(self.values.len(), |(start, _)| *start)
+    }
+
+    fn reads_in(&self, block: Range<usize>) -> impl Iterator<Item = usize> {
+        block.filter(|read| self.ends[*read] != 0)
+    }
+
+    pub(crate) fn first(&self, read: usize) -> &Binding<L> {
+        &self.values[read]
+    }
+
+    pub(crate) fn values(&self, read: usize) -> &[Binding<L>] {
+        &self.values[read..self.ends[read] as usize]
+    }
+
+    pub(crate) fn request(&self, read: usize) -> (L::Area, Span) {
+        (self.values[read].location.area(), span_of(self.values(read)))
+    }
+
+    /// Where a read can be halved; `None` if its values all lie in the same registers.
+    fn middle(&self, read: usize) -> Option<usize> {
+        let part = self.values(read);
         let boundaries =
             (1..part.len()).filter(|index| part[index - 1].location.span() != part[*index].location.span());
-        let Some(middle) = boundaries.min_by_key(|index| index.abs_diff(part.len() / 2)) else { return false };
-        self.ends.insert(self.next, self.start() + middle);
-        self.split_at = Some(now);
+        Some(read + boundaries.min_by_key(|index| index.abs_diff(part.len() / 2))?)
+    }
+
+    /// Halves a read, if it can be. A block that was tried whole again goes back to its parts.
+    pub(crate) fn split(&mut self, read: usize, cause: SplitCause, poller: &mut Poller, now: Instant) -> bool {
+        let Some(middle) = self.middle(read) else { return false };
+        let values = read..self.ends[read] as usize;
+        let block = self.block_of(read);
+        let new = Split { at: now, silent: None, parts_before: None, is_explained: false };
+        let split = self.splits.entry(block.start).or_insert(new);
+        split.at = now;
+        if cause == SplitCause::Silence && split.silent.as_ref().is_none_or(|silent| values.len() < silent.len()) {
+            split.silent = Some(values.clone());
+        }
+        let starts = split.parts_before.take().unwrap_or_else(|| vec![read, middle]);
+        for (start, end) in starts.iter().zip(starts[1..].iter().chain([&values.end])) {
+            self.ends[*start] = *end as u32;
+            self.renew(*start, poller);
+        }
         true
     }
 
-    /// Moves on to the next part. Returns whether the whole block has been read.
-    pub(crate) fn advance(&mut self, now: Instant) -> bool {
-        self.next = (self.next + 1) % self.ends.len();
-        if self.next == 0 && self.split_at.take_if(|split_at| now > *split_at + MERGE_AGAIN).is_some() {
-            self.ends = vec![self.values.len()];
+    /// Notes that a read has given its values. Says so once if that shows what the machine ignores in its block.
+    pub(crate) fn answered(&mut self, read: usize, poller: &Poller) -> Option<Ignored> {
+        if self.splits.is_empty() {
+            return None;
         }
-        self.next == 0
+        let block = self.block_of(read);
+        let split = self.splits.get(&block.start)?;
+        if split.parts_before.is_some() {
+            self.splits.remove(&block.start);
+            return None;
+        }
+        let silent = split.silent.clone().filter(|_| !split.is_explained)?;
+        if !self.reads_in(block.clone()).all(|read| poller.has_answered(read) && !poller.is_left_out(read)) {
+            return None;
+        }
+        self.splits.get_mut(&block.start)?.is_explained = true;
+        let silent = &self.values[silent];
+        let span = span_of(silent);
+        let answered = self.reads_in(0..self.values.len()).filter(|read| poller.has_answered(*read));
+        let requests = answered.map(|read| self.request(read)).filter(|(area, _)| *area == silent[0].location.area());
+        let answered = requests.map(|(_, span)| span.count).max()?;
+        let has_gap = merge(silent.iter().map(|value| value.location.span()), 0, u16::MAX).len() > 1;
+        // A search for an unbound address ends at the two values around it.
+        if has_gap && (silent.len() == 2 || answered >= span.count) {
+            Some(Ignored::Gap(span))
+        } else {
+            (answered < span.count).then_some(Ignored::Length { silent: span.count, answered })
+        }
     }
+
+    /// Tries the blocks whole again whose time has come.
+    pub(crate) fn merge_again(&mut self, poller: &mut Poller, now: Instant) {
+        let is_due = |(_, split): &(&usize, &Split)| now > split.at + MERGE_AGAIN && split.parts_before.is_none();
+        let due: Vec<_> = self.splits.iter().filter(is_due).map(|(start, _)| *start).collect();
+        for start in due {
+            let block = self.block_of(start);
+            let parts: Vec<_> = self.reads_in(block.clone()).collect();
+            if parts.iter().any(|read| poller.is_left_out(*read)) {
+                continue;
+            }
+            parts.iter().for_each(|read| self.ends[*read] = 0);
+            self.ends[start] = block.end as u32;
+            parts.iter().for_each(|read| self.renew(*read, poller));
+            // Each step of a new search through silence would cost a timeout.
+            match self.splits.get_mut(&start).filter(|split| split.silent.is_some()) {
+                Some(split) => split.parts_before = Some(parts),
+                None => drop(self.splits.remove(&start)),
+            }
+        }
+    }
+}
+
+fn span_of<L: Location>(values: &[Binding<L>]) -> Span {
+    values.iter().map(|value| value.location.span()).fold(values[0].location.span(), Span::through)
 }

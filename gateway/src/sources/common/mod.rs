@@ -1,11 +1,13 @@
-//! What sources share whose signals are bound to addresses in the configuration.
+//! What sources share: bindings to addresses, merged reads, a shared bus, and polling.
 
 mod bindings;
 mod blocks;
 mod bus;
 mod counters;
+mod polling;
 
 pub(super) use self::bindings::{Binding, Bindings, Location, command_tags};
-pub(super) use self::blocks::{Block, ReadLimit, plan_blocks};
+pub(super) use self::blocks::{Blocks, Ignored, ReadLimit, SplitCause};
 pub(super) use self::bus::{BusTurn, SharedBus};
 pub(super) use self::counters::{count_past_overflow, is_counter, read_as_counter};
+pub(super) use self::polling::{HANG_UP_TIME, Kept, connect_again, fingerprint, report_left_out, wait_until};

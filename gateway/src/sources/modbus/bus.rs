@@ -1,47 +1,50 @@
-//! The one connection that all machines behind an address share, with one request in flight.
+//! The one line that all machines behind an address share, with one request in flight.
 
 use std::collections::BTreeMap;
-use std::io::{self, ErrorKind};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use packgate_engine::Failure;
+use bytes::Bytes;
+use packgate_engine::{Failure, Finding, Poller};
 use packgate_mappings::registers::Span;
-use packgate_protocols::net;
 use parking_lot::Mutex;
-use socket2::{SockRef, Socket};
-use tokio_modbus::client::{Client, Context, tcp};
-use tokio_modbus::slave::{Slave, SlaveContext};
-use tokio_modbus::{Error, ExceptionCode, Request, Response};
+use tokio_modbus::{ExceptionCode, Request, Response};
 
+use super::codec::Codec;
+use super::frames::is_read;
+use super::line::{Line, Wiring, closed, garbage};
+use super::port::Transport;
 use super::registers::Table;
-use crate::runtime::{Connecting, LinkError, Machine, WriteError};
+use crate::runtime::{Connecting, Feed, LinkError, Machine, WriteError};
 use crate::sources::common::{BusTurn, SharedBus};
+
+/// So many replies in a row with wrong ids are the device's way.
+const WRONG_ECHOES: u8 = 3;
+pub(super) const WRONG_ECHO: &str = "wrong_echo";
 
 /// A bus, and so its connection, lasts while a machine uses it. That outlives a reload.
 static BUSES: Mutex<BTreeMap<String, Weak<SharedBus<Bus>>>> = Mutex::new(BTreeMap::new());
-
-struct Connection {
-    client: Context,
-    /// The client's own socket, which the library does not hand out.
-    socket: Socket,
-}
-
-impl Connection {
-    async fn open(address: &str, timeout: Duration) -> io::Result<Self> {
-        let stream = net::connect(address, timeout).await?;
-        Ok(Self { socket: SockRef::from(&stream).try_clone()?, client: tcp::attach(stream) })
-    }
-}
+/// The lines of buses that have ended. A machine that is down has no bus, but its line may still owe replies.
+static IDLE_LINES: Mutex<BTreeMap<String, (Line, u8)>> = Mutex::new(BTreeMap::new());
 
 struct Bus {
+    key: String,
     address: String,
-    /// Taken out for each exchange and put back only after a sound reply, so that no late one is ever read.
-    open: Option<Connection>,
-    /// When the connection last broke or could not be made. That is the loss of every machine behind it.
+    line: Line,
+    /// In a row.
+    wrong_echoes: u8,
+    /// When a connection last could not be made. That is the loss of every machine behind it.
     broken: Option<(Instant, LinkError)>,
     /// The last moments' writes to holding registers.
     unshown: Vec<Unshown>,
+}
+
+impl Drop for Bus {
+    fn drop(&mut self) {
+        self.line.close();
+        self.line.replaced = 0;
+        IDLE_LINES.lock().insert(std::mem::take(&mut self.key), (std::mem::take(&mut self.line), self.wrong_echoes));
+    }
 }
 
 /// A write that its unit may not show yet when it is read.
@@ -52,63 +55,65 @@ struct Unshown {
     until: Instant,
 }
 
-impl Bus {
-    fn fail(&mut self, error: LinkError) -> LinkError {
-        self.broken = Some((Instant::now(), error.clone()));
-        error
-    }
-}
-
-fn bus(address: &str) -> Arc<SharedBus<Bus>> {
+fn bus(address: &str, transport: Transport) -> Arc<SharedBus<Bus>> {
     let mut buses = BUSES.lock();
-    let key = address.to_lowercase();
+    let key = if matches!(transport, Transport::Serial(_)) { address.to_owned() } else { address.to_lowercase() };
     buses.get(&key).and_then(Weak::upgrade).unwrap_or_else(|| {
-        let bus = Arc::new(SharedBus::new(Bus {
-            address: address.to_owned(),
-            open: None,
-            broken: None,
-            unshown: Vec::new(),
-        }));
+        let (line, wrong_echoes) = IDLE_LINES.lock().remove(&key).unwrap_or_default();
+        let address = address.to_owned();
+        let bus = Bus { key: key.clone(), address, line, wrong_echoes, broken: None, unshown: Vec::new() };
+        let bus = Arc::new(SharedBus::new(bus));
         buses.retain(|_, bus| bus.strong_count() > 0);
         buses.insert(key, Arc::downgrade(&bus));
         bus
     })
 }
 
-/// What a machine answers, unless the link fails.
+/// What a machine answers, unless no usable reply comes.
 pub(super) type Answer<T> = Result<Result<T, ExceptionCode>, LinkError>;
 
 /// One machine's place on a bus.
 pub(super) struct Station {
     bus: Arc<SharedBus<Bus>>,
     machine: Arc<Machine>,
-    unit: u8,
+    wiring: Wiring,
+    codec: Codec,
     joined: Instant,
+    /// Its unit has answered since then.
+    has_answered: bool,
+    /// Connections that it has had to replace, since this was last told.
+    replaced: u64,
     turn: Option<BusTurn<Bus>>,
 }
 
 impl Station {
-    pub(super) async fn join(context: &Connecting, unit: u8) -> Result<Self, LinkError> {
-        let machine = context.machine.clone();
-        let mut station = Self { bus: bus(&context.address), machine, unit, joined: Instant::now(), turn: None };
+    pub(super) async fn join(context: &Connecting, wiring: Wiring) -> Result<Self, LinkError> {
+        let mut station = Self {
+            bus: bus(&context.address, wiring.transport),
+            machine: context.machine.clone(),
+            wiring,
+            codec: Codec::new(),
+            joined: Instant::now(),
+            has_answered: false,
+            replaced: 0,
+            turn: None,
+        };
         station.reserve().await?;
         Ok(station)
     }
 
-    /// Waits until the bus is free, and connects it if need be. It is held until [`Self::release`].
+    /// Waits until the bus is free and can take a request at once. It is held until [`Self::release`].
     pub(super) async fn reserve(&mut self) -> Result<(), LinkError> {
-        if self.turn.is_some() {
-            return Ok(());
-        }
-        let mut turn = self.bus.turn(self.unit, &self.machine).await;
+        let mut turn = match self.turn.take() {
+            Some(turn) => turn,
+            None => self.bus.turn(self.wiring.unit, &self.machine).await,
+        };
         let bus = &mut *turn.connection;
         if let Some((_, error)) = bus.broken.as_ref().filter(|(when, _)| *when >= self.joined) {
             return Err(error.clone());
         }
-        if bus.open.is_none() {
-            let opened = Connection::open(&bus.address, self.machine.spec.timing.timeout).await;
-            bus.open = Some(opened.map_err(|error| bus.fail(LinkError::connect(&bus.address, error)))?);
-        }
+        bus.prepare(&self.wiring, &self.machine, self.has_answered).await?;
+        self.replaced += std::mem::take(&mut bus.line.replaced);
         self.turn = Some(turn);
         Ok(())
     }
@@ -117,27 +122,31 @@ impl Station {
         self.turn = None;
     }
 
-    /// Reads registers, or bits as 0 and 1.
-    pub(super) async fn read(&mut self, table: Table, Span { address, count }: Span) -> Answer<Vec<u16>> {
+    /// Hands on what has happened to the line.
+    pub(super) fn tell(&mut self, feed: &mut Feed, poller: &mut Poller) {
+        let Some(line) = self.turn.as_mut().map(|turn| &mut turn.connection.line) else { return };
+        feed.stats.connections += std::mem::take(&mut self.replaced);
+        line.pacing.findings.drain(..).for_each(|finding| feed.report(finding));
+        poller.allow_for(&line.pacing);
+    }
+
+    /// Reads registers, or bits as 0 and 1. `limit` is a shorter wait than `timeout`.
+    pub(super) async fn read(&mut self, table: Table, span: Span, limit: Option<Duration>) -> Answer<Vec<u16>> {
+        let Span { address, count } = span;
         let request = match table {
             Table::Holding => Request::ReadHoldingRegisters(address, count),
             Table::Input => Request::ReadInputRegisters(address, count),
             Table::Coil => Request::ReadCoils(address, count),
             Table::Discrete => Request::ReadDiscreteInputs(address, count),
         };
-        let count = usize::from(count);
-        let answer = self.call(request, |response| match response {
-            Response::ReadHoldingRegisters(words) | Response::ReadInputRegisters(words) => {
-                (words.len() == count).then_some(words)
+        match self.call(request, limit).await? {
+            Ok(Response::ReadHoldingRegisters(words) | Response::ReadInputRegisters(words)) => Ok(Ok(words)),
+            Ok(Response::ReadCoils(bits) | Response::ReadDiscreteInputs(bits)) => {
+                Ok(Ok(bits.into_iter().take(count.into()).map(u16::from).collect()))
             }
-            Response::ReadCoils(bits) | Response::ReadDiscreteInputs(bits) => {
-                (bits.len() == count.next_multiple_of(8)).then(|| bits.into_iter().take(count).map(u16::from).collect())
-            }
-            _ => None,
-        });
-        match answer.await? {
+            Ok(_) => Err(garbage("it does not fit the request")),
             Err(code) if is_from_converter(code) => Err(self.unreachable(code)),
-            answer => Ok(answer),
+            Err(code) => Ok(Err(code)),
         }
     }
 
@@ -148,7 +157,7 @@ impl Station {
         if let Some(turn) = &mut self.turn {
             turn.connection.unshown.retain(|earlier| now < earlier.until);
             turn.connection.unshown.push(Unshown {
-                unit: self.unit,
+                unit: self.wiring.unit,
                 span,
                 writer: Arc::downgrade(&self.machine),
                 until,
@@ -160,20 +169,20 @@ impl Station {
     /// this machine's would write the old ones back.
     pub(super) fn shown_at(&self, address: u16) -> Option<Instant> {
         let is_others =
-            |write: &&Unshown| write.unit == self.unit && write.writer.as_ptr() != Arc::as_ptr(&self.machine);
+            |write: &&Unshown| write.unit == self.wiring.unit && write.writer.as_ptr() != Arc::as_ptr(&self.machine);
         let covers = |write: &&Unshown| (write.span.address.into()..write.span.end()).contains(&address.into());
         let writes = self.turn.iter().flat_map(|turn| &turn.connection.unshown);
         writes.filter(is_others).filter(covers).map(|write| write.until).max()
     }
 
-    /// Sends a write, which `echo` confirms.
-    pub(super) async fn write(&mut self, request: Request<'_>, echo: Response) -> Result<(), WriteError> {
+    /// Sends a write, once.
+    pub(super) async fn write(&mut self, request: Request<'_>) -> Result<(), WriteError> {
         let function = request.function_code().value();
         // If the reply never comes, the write must not be left with the kernel, which might deliver it after a Stop.
         self.discard_on_close(true).map_err(WriteError::NotSent)?;
-        let answer = self.call(request, |response| (response == echo).then_some(())).await;
+        let answer = self.call(request, None).await;
         let _ = self.discard_on_close(false);
-        answer.map_err(WriteError::Unknown)?.map_err(|code| match code {
+        answer.map_err(WriteError::Unknown)?.map(drop).map_err(|code| match code {
             ExceptionCode::GatewayPathUnavailable => WriteError::Refused(refusal(code), Some(self.unreachable(code))),
             ExceptionCode::GatewayTargetDevice | ExceptionCode::Acknowledge => {
                 WriteError::Unknown(self.unreachable(code))
@@ -187,51 +196,83 @@ impl Station {
     }
 
     fn discard_on_close(&self, discard: bool) -> Result<(), LinkError> {
-        let open = self.turn.as_ref().and_then(|turn| turn.connection.open.as_ref()).ok_or_else(closed)?;
-        net::discard_on_close(&open.socket, discard).map_err(|error| LinkError::new(Failure::Closed, error))
+        self.turn.as_ref().ok_or_else(closed)?.connection.line.discard_on_close(discard)
     }
 
-    /// The link error for an exception that says that the unit itself has not answered.
+    /// The error for an exception that says that the unit itself has not answered.
     fn unreachable(&self, code: ExceptionCode) -> LinkError {
         let failure = if code == ExceptionCode::GatewayPathUnavailable { Failure::Connect } else { Failure::Timeout };
-        LinkError::new(failure, format!("unit {} is not reached: {}", self.unit, describe(code)))
+        LinkError::new(failure, format!("unit {} is not reached: {}", self.wiring.unit, describe(code)))
     }
 
-    /// One exchange. `accept` says whether the reply fits the request.
-    async fn call<T>(&mut self, request: Request<'_>, accept: impl FnOnce(Response) -> Option<T>) -> Answer<T> {
-        let timeout = self.machine.spec.timing.timeout;
-        let garbage = |what: &str| LinkError::new(Failure::Garbage, format!("the reply is not Modbus: {what}"));
+    async fn call(&mut self, request: Request<'_>, limit: Option<Duration>) -> Answer<Response> {
         let turn = self.turn.as_mut().ok_or_else(closed)?;
-        let mut open = turn.connection.open.take().ok_or_else(closed)?;
-        open.client.set_slave(Slave(self.unit));
         let sent = Instant::now();
-        let Ok(reply) = tokio::time::timeout(timeout, open.client.call(request)).await else {
-            turn.note(sent, false);
-            let timeout = humantime::format_duration(timeout);
-            return Err(LinkError::new(Failure::Timeout, format!("no reply from unit {} within {timeout}", self.unit)));
-        };
-        let answer = match reply {
-            Ok(Ok(response)) => Ok(accept(response).ok_or_else(|| garbage("it does not fit the request"))?),
-            Ok(Err(code)) => Err(code),
-            Err(Error::Protocol(_)) => return Err(garbage("it belongs to another request")),
-            Err(Error::Transport(error)) => {
-                return Err(match error.kind() {
-                    ErrorKind::InvalidData | ErrorKind::InvalidInput | ErrorKind::UnexpectedEof => {
-                        garbage(&error.to_string())
-                    }
-                    // At a plain close the library reports whatever error the thread last had.
-                    _ => turn.connection.fail(closed()),
-                });
-            }
-        };
-        turn.connection.open = Some(open);
-        turn.note(sent, !answer.as_ref().is_err_and(|code| is_from_converter(*code)));
-        Ok(answer)
+        let bus = &mut *turn.connection;
+        let answer = self.codec.call(request, |pdu| bus.exchange(pdu, &self.wiring, &self.machine, limit)).await;
+        self.replaced += std::mem::take(&mut turn.connection.line.replaced);
+        let is_answered =
+            answer.as_ref().is_ok_and(|answer| !answer.as_ref().is_err_and(|code| is_from_converter(*code)));
+        // A request that fails at once has kept nobody waiting.
+        if !answer.as_ref().is_err_and(|error| error.failure == Failure::Closed) {
+            turn.note(sent, is_answered);
+        }
+        self.has_answered |= is_answered;
+        answer
     }
 }
 
-fn closed() -> LinkError {
-    LinkError::new(Failure::Closed, "the connection was closed")
+impl Bus {
+    async fn prepare(&mut self, wiring: &Wiring, machine: &Machine, is_patient: bool) -> Result<(), LinkError> {
+        let prepared = self.line.prepare(&self.address, wiring, &machine.spec.timing, is_patient).await;
+        // A machine that is down tries only once, which says too little about those that are not.
+        if let Some(error) = prepared.as_ref().err().filter(|_| is_patient) {
+            self.broken = Some((Instant::now(), error.clone()));
+        }
+        prepared
+    }
+
+    /// A read is sent again if the device has hung up before it, or if its reply may have been an earlier request's.
+    async fn exchange(
+        &mut self,
+        request: Bytes,
+        wiring: &Wiring,
+        machine: &Machine,
+        limit: Option<Duration>,
+    ) -> Result<Bytes, LinkError> {
+        let timing = &machine.spec.timing;
+        let limit = limit.unwrap_or(timing.timeout);
+        let give_up = Instant::now() + limit;
+        let mut may_reconnect = is_read(&request);
+        loop {
+            match self.line.exchange(request.clone(), wiring, timing, limit).await {
+                Ok(Some(reply)) => {
+                    self.wrong_echoes = 0;
+                    return Ok(reply);
+                }
+                Ok(None) if Instant::now() < give_up => {}
+                Ok(None) => {
+                    return Err(LinkError::new(Failure::Timeout, "the replies come too late to tell them apart"));
+                }
+                Err(error) => {
+                    self.note_wrong_echo(machine);
+                    if !self.line.give_up(&error, wiring, timing) || !std::mem::take(&mut may_reconnect) {
+                        return Err(error);
+                    }
+                }
+            }
+            self.prepare(wiring, machine, true).await?;
+        }
+    }
+
+    fn note_wrong_echo(&mut self, machine: &Machine) {
+        let Some(wrong_echo) = self.line.wrong_echo.take() else { return };
+        self.wrong_echoes = self.wrong_echoes.saturating_add(1);
+        if self.wrong_echoes >= WRONG_ECHOES {
+            let evidence = format!("the machine's replies do not repeat the ids of the requests: {wrong_echo}");
+            machine.report(Finding::new(WRONG_ECHO, None, evidence, "check_echo = false"));
+        }
+    }
 }
 
 /// Whether an exception comes from a converter in front of the unit, and not from the unit.

@@ -1,52 +1,173 @@
 //! One machine's use of a bus: which requests it makes, and what their replies mean.
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
-use packgate_engine::{Finding, ReadTurn, Schedule, Spec, Target, Value};
+use packgate_engine::{Finding, Poller, ReadTurn, Spec, Target, Unanswered, Value};
 use packgate_mappings::Bad;
 use packgate_mappings::registers::Span;
-use packgate_protocols::modbus::{MAX_READ_BITS, MAX_READ_REGISTERS};
-use tokio_modbus::ExceptionCode::{IllegalDataAddress, IllegalDataValue, IllegalFunction, ServerDeviceFailure};
-use tokio_modbus::{Request, Response};
+use tokio::sync::OwnedMutexGuard;
+use tokio_modbus::ExceptionCode::{
+    self, Acknowledge, IllegalDataAddress, IllegalDataValue, IllegalFunction, ServerDeviceBusy, ServerDeviceFailure,
+};
+use tokio_modbus::Request;
 
-use super::ModbusSource;
-use super::bus::{Station, describe, refusal};
-use super::registers::{Register, Table, WriteFunction};
-use crate::runtime::{Feed, Link, LinkError, WriteError};
-use crate::sources::common::{Bindings, Block, ReadLimit, plan_blocks};
+use super::bus::{Answer, Station, WRONG_ECHO, describe, refusal};
+use super::markers::Lookout;
+use super::registers::{Register, Registers, Table, WriteFunction};
+use super::{ModbusSource, read_limit};
+use crate::runtime::{Connecting, Feed, Link, LinkError, WriteError};
+use crate::sources::common::{Blocks, Ignored, SplitCause, fingerprint, report_left_out, wait_until};
+
+/// The kind of the finding for a register that is left out.
+const LEFT_OUT: &str = "register_ignored";
+/// Before the register of a bit is asked for again, on a machine that is busy.
+const BUSY_PAUSE: Duration = Duration::from_millis(40);
+
+/// What is remembered from one link to the next.
+pub(super) struct Learnt {
+    blocks: Blocks<Register>,
+    poller: Poller,
+    lookout: Lookout,
+}
+
+impl Learnt {
+    fn new(spec: &Spec, source: &ModbusSource) -> Self {
+        let limit = |table| read_limit(table, source.max_gap, source.max_read);
+        let blocks = Blocks::plan(source.registers.bindings.polled(spec), spec, limit);
+        let mut poller = blocks.new_poller(spec);
+        if source.wiring.transport != super::Transport::Tcp {
+            poller.wait_for_late_replies();
+        }
+        Self { blocks, poller, lookout: Lookout::default() }
+    }
+}
 
 pub(super) struct ModbusLink {
     station: Station,
     spec: Arc<Spec>,
-    bindings: Arc<Bindings<Register>>,
-    schedule: Schedule,
-    state_blocks: Vec<Block<Register>>,
-    tag_blocks: Vec<Block<Register>>,
+    registers: Arc<Registers>,
+    learnt: OwnedMutexGuard<Learnt>,
+    is_new: bool,
 }
 
 impl ModbusLink {
-    pub(super) fn new(station: Station, spec: Arc<Spec>, source: &ModbusSource) -> Self {
-        let limit = |table: Table| match table.holds_bits() {
-            true => ReadLimit { gap: source.max_gap.saturating_mul(16), length: MAX_READ_BITS },
-            false => ReadLimit { gap: source.max_gap, length: MAX_READ_REGISTERS },
+    pub(super) async fn open(context: &Connecting, source: &ModbusSource) -> Result<Self, LinkError> {
+        let spec = context.machine.spec.clone();
+        let station = Station::join(context, source.wiring).await?;
+        let mut learnt = source.learnt.lend(|| Learnt::new(&spec, source)).await;
+        learnt.poller.link_made(Instant::now());
+        Ok(Self { station, spec, registers: source.registers.clone(), learnt, is_new: true })
+    }
+
+    async fn take_turn(&mut self, turn: ReadTurn, feed: &mut Feed) -> Result<(), LinkError> {
+        let Learnt { blocks, poller, .. } = &*self.learnt;
+        let ((table, span), limit) = match turn {
+            ReadTurn::Reads { limit } => (blocks.request(poller.read_at(0)), limit),
+            // Modbus has no sign of life that every device knows, but any answer to a read is one.
+            ReadTurn::Witness(read) | ReadTurn::Heartbeat(read) => {
+                let Register { table, span, .. } = blocks.first(read).location;
+                ((table, span), None)
+            }
         };
-        let (state, tags) = source.bindings.polled(&spec);
-        let state_blocks = plan_blocks(&state, limit);
-        let tag_blocks = plan_blocks(&tags, limit);
-        // The schedule sees the state as one block: it is read within one turn on the bus.
-        let schedule = Schedule::new(spec.timing, state_blocks.len().min(1), tag_blocks.len(), Instant::now());
-        Self { station, spec, bindings: source.bindings.clone(), schedule, state_blocks, tag_blocks }
+        let sent = Instant::now();
+        let answer = match self.station.read(table, span, limit).await {
+            Ok(answer) => answer,
+            Err(error) => return self.recover(error, feed),
+        };
+        feed.replied(sent);
+        if !self.learnt.poller.has_replied() {
+            feed.withdraw(WRONG_ECHO);
+        }
+        if let Some(unanswered) = self.learnt.poller.replied(Instant::now()) {
+            self.single_out(unanswered, feed);
+        }
+        if let ReadTurn::Reads { .. } = turn {
+            let read = self.learnt.poller.read_at(0);
+            if self.learnt.poller.is_left_out(read) {
+                feed.withdraw_for(LEFT_OUT, &self.name_of(read));
+            }
+            match answer {
+                Ok(words) => self.take_values(read, span, &words, feed),
+                Err(code) => self.take_exception(read, span, code, feed),
+            }
+        }
+        Ok(())
+    }
+
+    fn name_of(&self, read: usize) -> String {
+        self.spec.name_of(self.learnt.blocks.first(read).target)
+    }
+
+    fn take_values(&mut self, read: usize, span: Span, words: &[u16], feed: &mut Feed) {
+        let Learnt { blocks, poller, lookout } = &mut *self.learnt;
+        poller.answered(0, fingerprint(&words), Instant::now());
+        for binding in blocks.values(read) {
+            let Register { span: own, encoding, .. } = &binding.location;
+            let words = &words[own.within(span.address)];
+            feed.set(binding.target, self.registers.decode(binding.target, encoding, words, &self.spec));
+            if words.len() <= 2 && !self.registers.has_markers(binding.target) {
+                let finding = lookout.check(binding.target, encoding, encoding.order.bits(words), &self.spec);
+                finding.into_iter().for_each(|finding| feed.report(finding));
+            }
+        }
+        if let Some(ignored) = blocks.answered(read, poller) {
+            feed.report(finding_for(&ignored, blocks.request(read).0));
+        }
+    }
+
+    fn take_exception(&mut self, read: usize, span: Span, code: ExceptionCode, feed: &mut Feed) {
+        let now = Instant::now();
+        let Learnt { blocks, poller, .. } = &mut *self.learnt;
+        if may_pass(code) && poller.busy(0, now) {
+            return;
+        }
+        // One register may be to blame, or a gap, or the length.
+        let may_be_a_part = matches!(code, IllegalDataAddress | IllegalDataValue | ServerDeviceFailure);
+        if may_be_a_part && blocks.split(read, SplitCause::Refusal, poller, now) {
+            return;
+        }
+        if may_pass(code) {
+            poller.pass_over(0)
+        } else {
+            poller.answered(0, 0, now)
+        }
+        self.mark_refused(read, feed);
+        if matches!(code, IllegalDataAddress | IllegalFunction) {
+            let evidence = format!("reading address {} gives {}", span.address, describe(code));
+            feed.report(Finding::new("register_refused", Some(&self.name_of(read)), evidence, CHECK_ADDRESS));
+        }
+    }
+
+    fn single_out(&mut self, Unanswered { read, failure }: Unanswered, feed: &mut Feed) {
+        let now = Instant::now();
+        let Learnt { blocks, poller, .. } = &mut *self.learnt;
+        if !blocks.split(read, SplitCause::Silence, poller, now) {
+            poller.leave_out(read, now);
+            self.mark_refused(read, feed);
+            report_left_out(LEFT_OUT, &self.name_of(read), failure, CHECK_ADDRESS, &self.learnt.poller, feed);
+        }
+    }
+
+    fn mark_refused(&self, read: usize, feed: &mut Feed) {
+        self.learnt.blocks.values(read).iter().for_each(|binding| feed.set(binding.target, Err(Bad::Refused)));
+    }
+
+    /// A read for the gate.
+    async fn read_now(&mut self, table: Table, span: Span) -> Answer<Vec<u16>> {
+        let answer = self.station.read(table, span, None).await?;
+        self.learnt.poller.heard();
+        Ok(answer)
     }
 
     fn written(&self, target: Target) -> Result<(Register, WriteFunction), WriteError> {
-        let register = self.bindings.written(target).and_then(|register| Some((*register, register.write?)));
+        let register = self.registers.bindings.written(target).and_then(|register| Some((*register, register.write?)));
         register.ok_or_else(|| WriteError::NotSupported("it is not bound to anything that can be written".to_owned()))
     }
 
-    async fn send(&mut self, register: Register, request: Request<'_>, echo: Response) -> Result<(), WriteError> {
-        let result = self.station.write(request, echo).await;
+    async fn send(&mut self, register: Register, request: Request<'_>) -> Result<(), WriteError> {
+        let result = self.station.write(request).await;
         if register.table == Table::Holding {
             self.station.note_write(register.span);
         }
@@ -54,42 +175,34 @@ impl ModbusLink {
     }
 }
 
-/// Makes one request for a block. Returns whether all of the block has been read.
-async fn read_part(station: &mut Station, block: &mut Block<Register>, feed: &mut Feed) -> Result<bool, LinkError> {
-    let (table, span) = block.request();
-    let sent = Instant::now();
-    let answer = station.read(table, span).await?;
-    feed.replied(sent);
-    match answer {
-        Ok(words) => {
-            for binding in block.part() {
-                let Register { span: own, encoding, .. } = binding.location;
-                let value = encoding.decode(&words[own.within(span.address)], feed.spec().type_of(binding.target));
-                feed.set(binding.target, value);
-            }
+const CHECK_ADDRESS: &str = "check its `table` and `address`, which counts from 0, in [machine.registers]";
+
+/// Whether a device may give this exception now, and the values a moment later.
+fn may_pass(code: ExceptionCode) -> bool {
+    matches!(code, ServerDeviceBusy | Acknowledge | ServerDeviceFailure)
+}
+
+fn finding_for(ignored: &Ignored, table: Table) -> Finding {
+    match *ignored {
+        Ignored::Length { silent, answered } => {
+            let what = if table.holds_bits() { "bits" } else { "registers" };
+            let evidence = format!("the machine ignores a read of {silent} {what}, and answers one of {answered}");
+            let registers = if table.holds_bits() { (answered / 16).max(1) } else { answered };
+            Finding::new("long_read_ignored", None, evidence, format!("max_read = {registers}"))
         }
-        // One register may be to blame, or a gap, or the length.
-        Err(IllegalDataAddress | IllegalDataValue | ServerDeviceFailure) if block.split(sent) => return Ok(false),
-        Err(code) => {
-            block.part().iter().for_each(|binding| feed.set(binding.target, Err(Bad::Refused)));
-            if matches!(code, IllegalDataAddress | IllegalFunction) {
-                let evidence = format!("reading address {} gives {}", span.address, describe(code));
-                let fix = "check its `table` and `address`, which counts from 0, in [machine.registers]";
-                let name = feed.spec().name_of(block.part()[0].target);
-                feed.report(Finding::new("register_refused", Some(&name), evidence, fix));
-            }
+        Ignored::Gap(span) => {
+            let last = span.end() - 1;
+            let evidence =
+                format!("the machine ignores a read of the unbound addresses from {} to {last}", span.address);
+            Finding::new("gap_ignored", None, evidence, "max_gap = 0")
         }
     }
-    Ok(block.advance(sent))
 }
 
 #[async_trait]
 impl Link for ModbusLink {
     async fn ready(&mut self) -> Result<(), LinkError> {
-        let due = self.schedule.due();
-        if due > Instant::now() {
-            tokio::time::sleep_until(due.into()).await;
-        }
+        wait_until(Some(self.learnt.poller.due())).await;
         Ok(())
     }
 
@@ -101,43 +214,40 @@ impl Link for ModbusLink {
         self.station.release();
     }
 
+    fn is_in_doubt(&self) -> bool {
+        self.learnt.poller.is_in_doubt()
+    }
+
     async fn poll(&mut self, feed: &mut Feed) -> Result<(), LinkError> {
-        let now = Instant::now();
-        let Some(turn) = self.schedule.next(now, 1) else { return Ok(()) };
-        match &turn {
-            ReadTurn::State(_) => {
-                let mut position = 0;
-                while let Some(block) = self.state_blocks.get_mut(position) {
-                    position += usize::from(read_part(&mut self.station, block, feed).await?);
-                    if position < self.state_blocks.len() && feed.must_yield() {
-                        return Ok(());
-                    }
-                }
+        if std::mem::take(&mut self.is_new) {
+            self.learnt.poller.left_out().for_each(|read| self.mark_refused(read, feed));
+        }
+        loop {
+            self.station.tell(feed, &mut self.learnt.poller);
+            let turn = self.learnt.poller.next(Instant::now(), 1);
+            if let Some(turn) = turn {
+                self.take_turn(turn, feed).await?;
             }
-            ReadTurn::Tags(blocks) => {
-                for block in &mut self.tag_blocks[blocks.clone()] {
-                    if !read_part(&mut self.station, block, feed).await? {
-                        return Ok(());
-                    }
-                }
+            let now = Instant::now();
+            let Learnt { blocks, poller, .. } = &mut *self.learnt;
+            if feed.end_turn(poller, now) {
+                blocks.merge_again(poller, now);
             }
-            // Modbus TCP has no sign of life that every device knows, but any answer to a read is one.
-            ReadTurn::Heartbeat => {
-                if let Some(block) = self.state_blocks.first().or(self.tag_blocks.first()) {
-                    let first = block.part()[0].location;
-                    let _ = self.station.read(first.table, first.span).await?;
-                    feed.replied(now);
-                }
+            // The state is read within one turn on the bus, so that no silent neighbour comes between its parts.
+            if turn.is_none() || !poller.is_reading_state() || poller.due() > now {
+                return Ok(());
+            }
+            self.station.reserve().await?;
+            if feed.must_yield() {
+                return Ok(());
             }
         }
-        feed.end_turn(&mut self.schedule, &turn, Instant::now());
-        Ok(())
     }
 
     async fn read(&mut self, target: Target) -> Result<Result<Value, Bad>, LinkError> {
-        let Some(register) = self.bindings.get(target) else { return Ok(Err(Bad::Absent)) };
-        Ok(match self.station.read(register.table, register.span).await? {
-            Ok(words) => register.encoding.decode(&words, self.spec.type_of(target)),
+        let Some(&register) = self.registers.bindings.get(target) else { return Ok(Err(Bad::Absent)) };
+        Ok(match self.read_now(register.table, register.span).await? {
+            Ok(words) => self.registers.decode(target, &register.encoding, &words, &self.spec),
             // Some machines let their Command group be written only.
             Err(IllegalDataAddress | IllegalFunction) if matches!(target, Target::Pack(tag) if tag.is_command()) => {
                 Err(Bad::Absent)
@@ -146,59 +256,56 @@ impl Link for ModbusLink {
         })
     }
 
+    fn recover(&mut self, error: LinkError, feed: &mut Feed) -> Result<(), LinkError> {
+        feed.missed(&mut self.learnt.poller, error)
+    }
+
     async fn write(&mut self, target: Target, value: &Value) -> Result<(), WriteError> {
         let (register, function) = self.written(target)?;
         let words = register.encoding.encode(value, register.span.count).map_err(WriteError::NotSupported)?;
-        let (request, echo) = match register.bit() {
+        let request = match register.bit() {
             // Only the register that holds the bit is touched.
             Some((address, mask)) => {
-                let set = words[usize::from(address - register.span.address)];
-                (Request::MaskWriteRegister(address, !mask, set), Response::MaskWriteRegister(address, !mask, set))
+                Request::MaskWriteRegister(address, !mask, words[usize::from(address - register.span.address)])
             }
             None => write_request(function, register.span.address, words),
         };
-        self.send(register, request, echo).await
+        self.send(register, request).await
     }
 
     async fn read_word(&mut self, target: Target) -> Result<Result<u16, String>, LinkError> {
-        let Some((address, _)) = self.bindings.written(target).and_then(Register::bit) else {
+        let Some((address, _)) = self.registers.bindings.written(target).and_then(Register::bit) else {
             return Ok(Err(NO_BIT.to_owned()));
         };
-        if let Some(shown) = self.station.shown_at(address) {
-            tokio::time::sleep_until(shown.into()).await;
+        wait_until(self.station.shown_at(address)).await;
+        let mut retries = self.spec.timing.retries;
+        loop {
+            match self.read_now(Table::Holding, Span { address, count: 1 }).await? {
+                Err(code) if may_pass(code) && retries > 0 => retries -= 1,
+                answer => return Ok(answer.map(|words| words[0]).map_err(refusal)),
+            }
+            tokio::time::sleep(BUSY_PAUSE).await;
+            self.station.reserve().await?;
         }
-        let answer = self.station.read(Table::Holding, Span { address, count: 1 }).await?;
-        Ok(answer.map(|words| words[0]).map_err(refusal))
     }
 
     async fn write_word(&mut self, target: Target, word: u16) -> Result<(), WriteError> {
         let (register, function) = self.written(target)?;
         let (address, _) = register.bit().ok_or_else(|| WriteError::NotSupported(NO_BIT.to_owned()))?;
-        let (request, echo) = write_request(function, address, vec![word]);
-        self.send(register, request, echo).await
+        self.send(register, write_request(function, address, vec![word])).await
     }
 }
 
 const NO_BIT: &str = "it is not a bit of a register";
 
-/// The request that writes whole registers or a coil, and the reply that confirms it.
-fn write_request(function: WriteFunction, address: u16, words: Vec<u16>) -> (Request<'static>, Response) {
+/// The request that writes whole registers or a coil.
+fn write_request(function: WriteFunction, address: u16, words: Vec<u16>) -> Request<'static> {
     let word = words[0];
-    let on = word != 0;
     match function {
-        WriteFunction::Coil => (Request::WriteSingleCoil(address, on), Response::WriteSingleCoil(address, on)),
-        WriteFunction::Coils => {
-            (Request::WriteMultipleCoils(address, vec![on].into()), Response::WriteMultipleCoils(address, 1))
-        }
-        WriteFunction::Register => {
-            (Request::WriteSingleRegister(address, word), Response::WriteSingleRegister(address, word))
-        }
-        WriteFunction::Registers => {
-            let count = words.len() as u16;
-            (Request::WriteMultipleRegisters(address, words.into()), Response::WriteMultipleRegisters(address, count))
-        }
-        WriteFunction::Mask => {
-            (Request::MaskWriteRegister(address, 0, word), Response::MaskWriteRegister(address, 0, word))
-        }
+        WriteFunction::Coil => Request::WriteSingleCoil(address, word != 0),
+        WriteFunction::Coils => Request::WriteMultipleCoils(address, vec![word != 0].into()),
+        WriteFunction::Register => Request::WriteSingleRegister(address, word),
+        WriteFunction::Registers => Request::WriteMultipleRegisters(address, words.into()),
+        WriteFunction::Mask => Request::MaskWriteRegister(address, 0, word),
     }
 }

@@ -1,14 +1,15 @@
 //! `[machine.registers]`: which addresses hold which PackTag or data point.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 
-use packgate_engine::{Place, Target, Value};
-use packgate_mappings::Width;
+use packgate_engine::{Place, Spec, Target, Value};
 use packgate_mappings::registers::{ByteOrder, SignalEncoding, SignalFormat, Span};
+use packgate_mappings::{Bad, Width};
 use packgate_protocols::modbus::MAX_WRITE_REGISTERS;
-use packgate_protocols::{Access, SignalType};
+use packgate_protocols::{Access, Number, SignalType};
 use serde::Deserialize;
 
+use super::markers::marker_bits;
 use crate::runtime::Preparation;
 use crate::settings::Problem;
 use crate::sources::common::{Binding, Bindings, Location, is_counter, read_as_counter};
@@ -30,6 +31,8 @@ pub(super) struct RegisterSettings {
     /// The WS number of a signal of the machine's own.
     number: Option<u16>,
     write_function: Option<u8>,
+    /// Raw values that mean "no reading".
+    invalid: Option<Vec<Number>>,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
@@ -120,16 +123,60 @@ impl Location for Register {
     }
 }
 
+pub(super) struct Registers {
+    pub bindings: Bindings<Register>,
+    /// The bits that mean "no reading", for the bindings that have `invalid`.
+    markers: HashMap<Target, Vec<u64>>,
+}
+
+impl Registers {
+    pub(super) fn has_markers(&self, target: Target) -> bool {
+        self.markers.contains_key(&target)
+    }
+
+    pub(super) fn decode(
+        &self,
+        target: Target,
+        encoding: &SignalEncoding,
+        words: &[u16],
+        spec: &Spec,
+    ) -> Result<Value, Bad> {
+        if self.markers.get(&target).is_some_and(|markers| markers.contains(&encoding.order.bits(words))) {
+            // Bits of 0 say nothing about the type, so the doctor draws no conclusion from a marker.
+            return Err(Bad::Implausible(0));
+        }
+        encoding.decode(words, spec.type_of(target))
+    }
+}
+
 pub(super) fn resolve(
     registers: &BTreeMap<String, RegisterSettings>,
     byte_order: ByteOrder,
+    max_read: u16,
     machine: &mut Preparation,
-) -> Result<Bindings<Register>, Problem> {
+) -> Result<Registers, Problem> {
     let mut entries: Vec<_> = registers.iter().collect();
     // Those with a number come first, so that it is not handed out to another.
     entries.sort_by_key(|(_, register)| (register.number.is_none(), register.table, register.address));
-    let bind =
-        |name: &str, register: &RegisterSettings, machine: &mut Preparation| register.bind(name, byte_order, machine);
+    let mut markers = HashMap::new();
+    let bind = |name: &str, register: &RegisterSettings, machine: &mut Preparation| {
+        let binding = register.bind(name, byte_order, machine)?;
+        let Register { span, encoding, .. } = binding.location;
+        if span.count > max_read {
+            return Err(format!(
+                "it has {} registers, and a value is never split, so `max_read` is too low",
+                span.count
+            ));
+        }
+        if let Some(invalid) = &register.invalid {
+            if register.table.holds_bits() || encoding.format.registers().is_none() {
+                return Err("only a number in registers takes `invalid`".to_owned());
+            }
+            let bits: Result<Vec<_>, _> = invalid.iter().map(|marker| marker_bits(*marker, encoding.format)).collect();
+            markers.insert(binding.target, bits?.concat());
+        }
+        Ok(binding)
+    };
     let bindings = Bindings::resolve("registers", entries, machine, bind)?;
     let is_modicon = |register: &RegisterSettings| (30001..=49999).contains(&register.address);
     let first = registers.iter().min_by_key(|(_, register)| (register.table, register.address));
@@ -137,7 +184,7 @@ pub(super) fn resolve(
         let message = "addresses count from 0: a manual's 40001 is holding register 0, its 30001 input register 0";
         machine.warnings.push(Problem::at(&["registers", name], message));
     }
-    Ok(bindings)
+    Ok(Registers { bindings, markers })
 }
 
 impl RegisterSettings {
@@ -183,6 +230,8 @@ impl RegisterSettings {
         let is_number = format.registers().is_some() && format != SignalFormat::Bool && self.bit.is_none();
         if self.table.holds_bits() && format != SignalFormat::Bool {
             Err("a coil or a discrete input has the type \"bool\", and no `bit`")
+        } else if self.bit.is_some() && format.decimal_digits().is_some() {
+            Err("a number in BCD takes no `bit`")
         } else if self.bit.is_some_and(|bit| u16::from(bit) >= bits) {
             Err(
                 "`bit` is from 0 to 15 in a 16-bit integer, from 0 to 31 in a 32-bit one, and from 0 to 63 in a 64-bit one",

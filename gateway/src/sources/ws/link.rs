@@ -1,31 +1,32 @@
-//! One connection to a WS machine: which requests it makes, and what their replies mean.
+//! One link to a WS machine: which requests it makes, and what their replies mean.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
-use packgate_engine::{Failure, Finding, ReadTurn, Schedule, Spec, Target, Value};
+use packgate_engine::{Failure, Finding, Poller, ReadKind, ReadTurn, Spec, Target, Unanswered, Value};
 use packgate_mappings::Bad;
-use packgate_protocols::ws::{self, Client, Read, Reply, Status};
+use packgate_protocols::ws::{self, Read, Reply, Status};
 use packgate_protocols::{Signal, SignalType, TagNumber};
+use tokio::sync::OwnedMutexGuard;
 
 use super::WsSource;
-use super::lists::{self, ListError};
-use super::quirks::Suspect;
-use crate::runtime::{Feed, Link, LinkError, WriteError};
+use super::connection::Connection;
+use super::lists::{ListError, Lists};
+use crate::runtime::{Connecting, Feed, Link, LinkError, WriteError};
+use crate::sources::common::{fingerprint, report_left_out};
 
 /// On a fast machine, requests follow each other for this long before writes get their turn.
 const BURST: Duration = Duration::from_millis(1);
 /// Tags that a machine without a description lacks are asked for again this often: its PLC may have been booting.
 const ASK_AGAIN: Duration = Duration::from_mins(1);
 
-/// A planned reconnect is tried for this long, or for `timeout` if that is longer.
-const SHORTEST_RECONNECT: Duration = Duration::from_secs(2);
-const RECONNECT_PAUSE: Duration = Duration::from_millis(50);
-
 const LONGEST_BATCH: Duration = Duration::from_millis(100);
 /// Until it is known how fast the machine answers.
 const FIRST_WINDOW: usize = 8;
+
+/// The kind of the finding for a tag that is left out.
+const LEFT_OUT: &str = "tag_breaks_link";
 
 /// What this link has learnt about a tag.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -36,40 +37,46 @@ enum Seen {
     Absent,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-enum Block {
-    Tag(usize),
-    /// By its place in the description.
-    List(usize),
+/// What is remembered from one link to the next.
+pub(super) struct Learnt {
+    /// Its reads are the tags, and after them the lists.
+    poller: Poller,
+    /// The tags that the machine has given. One that is refused later is not absent: no other counter takes its place.
+    given: Vec<bool>,
+    /// When a list last broke the link.
+    lists_failed: Option<Instant>,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-enum ListUse {
-    Unchecked,
-    Trusted,
-    Unused,
+impl Learnt {
+    fn new(spec: &Spec, uses_lists: bool) -> Self {
+        let tags = spec.description.points.len();
+        let others = spec.reads.iter().filter(|target| !spec.state_reads.contains(target));
+        let mut reads: Vec<(usize, ReadKind)> = Vec::new();
+        for target in spec.state_reads.iter().chain(others) {
+            reads.extend(tags_of(&[*target]).map(|tag| (tag, spec.read_kind(*target))));
+        }
+        let lists = if uses_lists { Lists::kinds(spec) } else { Vec::new() };
+        let count = tags + lists.len();
+        reads.extend((tags..).zip(lists));
+        let poller = Poller::new(spec.timing, count, &reads, Instant::now());
+        Self { poller, given: vec![false; tags], lists_failed: None }
+    }
 }
 
 pub(super) struct WsLink {
-    /// `None` between a refused string and the new connection that has to follow it.
-    client: Option<Client>,
-    address: String,
+    connection: Connection,
     spec: Arc<Spec>,
-    source: WsSource,
-    schedule: Schedule,
-    state_blocks: Vec<Block>,
-    tag_blocks: Vec<Block>,
+    learnt: OwnedMutexGuard<Learnt>,
     /// Each tag's number and type, packed: a description's points are too large to stay in the cache.
     wire: Vec<(TagNumber, SignalType)>,
     seen: Vec<Seen>,
-    lists: Vec<ListUse>,
-    /// The tags of each list; `None` for a member that is not to be taken from it.
-    members: Vec<Vec<Option<usize>>>,
-    /// Whether the blocks have to be worked out again when this cycle ends.
+    lists: Lists,
+    /// Whether it has to be worked out again which reads are wanted, when this cycle ends.
     outdated: bool,
     planned: Option<Instant>,
     /// Whether every tag has been read singly once, so that lists can be compared.
     cycled: bool,
+    pipeline: usize,
     /// How many requests go out at once: up to `pipeline`, but few enough that a Stop and the state do not wait long.
     window: usize,
     requests: Vec<Read>,
@@ -77,85 +84,63 @@ pub(super) struct WsLink {
 }
 
 impl WsLink {
-    pub(super) fn new(client: Client, address: String, spec: Arc<Spec>, source: WsSource) -> Self {
-        let use_lists = source.lists && !source.quirks.lock().is_given_up(Suspect::Lists);
-        let lists = if use_lists { spec.description.lists.as_slice() } else { &[] };
-        let mut polled = vec![false; spec.description.points.len()];
-        tags_of(&spec.reads).for_each(|tag| polled[tag] = spec.point(tag).data_type != SignalType::String16);
-        tags_of(&spec.state_reads).for_each(|tag| polled[tag] = false);
-        let member = |number: &_| spec.index.number(*number).filter(|tag| polled[*tag]);
-        Self {
-            client: Some(client),
-            address,
-            schedule: Schedule::new(spec.timing, 0, 0, Instant::now()),
-            state_blocks: Vec::new(),
-            tag_blocks: Vec::new(),
+    pub(super) async fn open(context: &Connecting, source: &WsSource) -> Result<Self, LinkError> {
+        let spec = context.machine.spec.clone();
+        let pacing = source.pacing.lend(Default::default).await;
+        let connection = Connection::open(&context.address, spec.timing, pacing).await?;
+        let mut learnt = source.learnt.lend(|| Learnt::new(&spec, source.lists)).await;
+        learnt.poller.link_made(Instant::now());
+        Ok(Self {
+            connection,
             wire: spec.description.points.iter().map(|point| (number_of(point), point.data_type)).collect(),
             seen: vec![Seen::Nothing; spec.description.points.len()],
-            members: lists.iter().map(|list| list.members.iter().map(member).collect()).collect(),
-            lists: vec![ListUse::Unchecked; lists.len()],
+            lists: if source.lists { Lists::new(&spec, learnt.lists_failed) } else { Lists::default() },
+            learnt,
             outdated: false,
             planned: None,
             cycled: false,
+            pipeline: source.pipeline,
             window: source.pipeline.min(FIRST_WINDOW),
             requests: Vec::new(),
             replies: Vec::new(),
             spec,
-            source,
-        }
+        })
     }
 
-    /// Works out the blocks from what has been learnt.
-    fn plan(&mut self, feed: &mut Feed) {
-        let mut wanted = vec![false; self.seen.len()];
-        let mut quirks = self.source.quirks.lock();
-        quirks.clear(|tag| self.seen[tag] != Seen::Nothing);
-        for tag in tags_of(&self.spec.reads) {
-            let given_up = quirks.is_given_up(Suspect::Tag(tag));
-            if given_up {
-                feed.set(
-                    Target::Point(tag),
-                    Err(if self.spec.discovers && !quirks.answered.contains(&tag) {
-                        Bad::Absent
-                    } else {
-                        Bad::Refused
-                    }),
-                );
-            }
-            wanted[tag] = !given_up && self.seen[tag] != Seen::Absent;
+    /// Works out which reads are wanted, from what has been learnt.
+    fn plan(&mut self) {
+        let poller = &mut self.learnt.poller;
+        tags_of(&self.spec.reads).for_each(|tag| poller.set_wanted(tag, self.seen[tag] != Seen::Absent));
+        // A tag that is refused alone cannot be told from a filler in a list.
+        self.lists.keep_members(|tag| matches!(self.seen[tag], Seen::Answered(_)) && !poller.is_left_out(tag));
+        for list in 0..self.lists.count() {
+            poller.set_wanted(self.seen.len() + list, self.lists.trusted_members(list).next().is_some());
+            self.lists.trusted_members(list).for_each(|tag| poller.set_wanted(tag, false));
         }
-        let mut take = |tag: &usize| std::mem::take(&mut wanted[*tag]);
-        self.state_blocks = tags_of(&self.spec.state_reads).filter(&mut take).map(Block::Tag).collect();
-        self.tag_blocks.clear();
-        for (list, members) in
-            self.members.iter_mut().enumerate().filter(|(list, _)| self.lists[*list] == ListUse::Trusted)
-        {
-            // A tag that is refused alone cannot be told from a filler in the list.
-            members.iter_mut().for_each(|member| *member = member.filter(|tag| self.seen[*tag] != Seen::Nothing));
-            if members.iter().flatten().copied().filter(&mut take).count() > 0 {
-                self.tag_blocks.push(Block::List(list));
-            }
-        }
-        self.tag_blocks.extend(tags_of(&self.spec.reads).filter(&mut take).map(Block::Tag));
-        self.schedule.resize(self.state_blocks.len(), self.tag_blocks.len());
         self.planned = Some(Instant::now());
         self.outdated = false;
     }
 
-    fn end_cycle(&mut self, feed: &mut Feed) {
+    fn end_cycle(&mut self) {
         if self.planned.is_some_and(|planned| planned.elapsed() > ASK_AGAIN) {
             self.seen.iter_mut().filter(|seen| **seen == Seen::Absent).for_each(|seen| *seen = Seen::Nothing);
             self.outdated = true;
         }
         if self.outdated || !self.cycled {
-            self.plan(feed);
+            self.plan();
         }
         self.cycled = true;
     }
 
-    fn request(&self, tag: usize) -> Read {
-        let (number, data_type) = self.wire[tag];
-        Read::of(number, data_type.ws_type())
+    fn list_of(&self, read: usize) -> Option<usize> {
+        read.checked_sub(self.wire.len())
+    }
+
+    fn request(&self, read: usize) -> Read {
+        match self.wire.get(read) {
+            Some((number, data_type)) => Read::of(*number, data_type.ws_type()),
+            None => Read::List(self.spec.description.lists[read - self.wire.len()].number),
+        }
     }
 
     /// The value of a numeric tag. Only a Boolean can be sent bits that it cannot hold.
@@ -163,156 +148,158 @@ impl WsLink {
         Value::from_bits(self.wire[tag].1, bits.into()).ok_or(Bad::Implausible(bits))
     }
 
-    fn block(&self, turn: &ReadTurn, place: usize) -> Block {
-        match turn {
-            ReadTurn::State(blocks) => self.state_blocks[blocks.start + place],
-            ReadTurn::Tags(blocks) => self.tag_blocks[blocks.start + place],
-            ReadTurn::Heartbeat => unreachable!("a heartbeat has no blocks"),
-        }
-    }
-
-    async fn read_blocks(
-        &mut self,
-        turn: &ReadTurn,
-        count: usize,
-        sent: Instant,
-        feed: &mut Feed,
-    ) -> Result<(), LinkError> {
-        self.requests.clear();
-        for place in 0..count {
-            self.requests.push(match self.block(turn, place) {
-                Block::Tag(tag) => self.request(tag),
-                Block::List(list) => Read::List(self.spec.description.lists[list].number),
-            });
-        }
+    async fn take_turn(&mut self, turn: ReadTurn, sent: Instant, feed: &mut Feed) -> Result<(), LinkError> {
+        let mut requests = std::mem::take(&mut self.requests);
         let mut replies = std::mem::take(&mut self.replies);
-        if let Err(error) = open(&mut self.client)?.read_batch(&self.requests, |_, reply| replies.push(reply)).await {
-            if let (ReadTurn::Tags(_), Block::Tag(tag)) = (turn, self.block(turn, replies.len())) {
-                self.blame(tag, &error, feed);
+        requests.clear();
+        let mut limit = None;
+        match turn {
+            ReadTurn::Reads { limit: shorter } => {
+                limit = shorter;
+                requests.extend(self.learnt.poller.batch().map(|read| self.request(read)));
             }
-            return Err(error.into());
+            ReadTurn::Witness(read) if self.list_of(read).is_none() => requests.push(self.request(read)),
+            ReadTurn::Witness(_) | ReadTurn::Heartbeat(_) => {}
         }
-        feed.replied(sent);
-        if self.source.pipeline > 1 && count == self.window {
-            let slow = sent.elapsed() > (self.spec.timing.state_poll / 2).min(LONGEST_BATCH);
-            self.window = if slow { count.div_ceil(2) } else { (2 * count).min(self.source.pipeline) };
-        }
-        for (place, reply) in replies.drain(..).enumerate() {
-            match self.block(turn, place) {
-                Block::Tag(tag) => feed.set(Target::Point(tag), self.interpret(tag, reply)),
-                Block::List(list) => self.take_list(list, reply, feed),
+        match self.connection.read(&requests, limit, &mut replies).await {
+            Ok(()) => self.take_replies(&mut replies, sent, feed),
+            Err(error) => {
+                if !replies.is_empty() {
+                    feed.replied(sent);
+                    self.learnt.poller.heard();
+                }
+                self.recover(error, feed)?;
             }
         }
+        self.requests = requests;
         self.replies = replies;
         Ok(())
     }
 
-    /// Counts a broken link against a tag that this link has not read, if the machine answers others.
-    fn blame(&self, tag: usize, error: &ws::Error, feed: &Feed) {
-        let mut quirks = self.source.quirks.lock();
-        quirks.clear(|tag| self.seen[tag] != Seen::Nothing);
-        if self.seen[tag] == Seen::Nothing
-            && self.seen.iter().any(|seen| *seen != Seen::Nothing)
-            && quirks.blame(Suspect::Tag(tag))
-        {
-            let evidence = format!("reading it breaks the link each time ({error}), so it is left out for a while");
-            let fix = "check its `type` in [machine.tags], or take it out of the description";
-            feed.report(Finding::new("tag_breaks_link", Some(&self.spec.point(tag).name), evidence, fix));
+    fn take_replies(&mut self, replies: &mut Vec<Reply>, sent: Instant, feed: &mut Feed) {
+        feed.replied(sent);
+        let now = Instant::now();
+        if let Some(unanswered) = self.learnt.poller.replied(now) {
+            self.leave_out(unanswered, feed);
         }
+        let count = self.learnt.poller.batch().len();
+        let is_slow = now - sent > (self.spec.timing.state_poll / 2).min(LONGEST_BATCH);
+        if count > 0 && is_slow {
+            self.window = count.min(self.window).div_ceil(2);
+        } else if count == self.window {
+            self.window = (2 * count).min(self.pipeline);
+        }
+        for (place, reply) in replies.drain(..).take(count).enumerate() {
+            self.take_reply(place, reply, now, feed);
+        }
+    }
+
+    fn take_reply(&mut self, place: usize, reply: Reply, now: Instant, feed: &mut Feed) {
+        let poller = &mut self.learnt.poller;
+        let read = poller.read_at(place);
+        let was_left_out = poller.is_left_out(read);
+        match &reply {
+            Reply::Refused(Status::Overloaded) if poller.busy(place, now) => return,
+            Reply::Refused(Status::Overloaded) => poller.pass_over(place),
+            Reply::Value(bits) => poller.answered(place, *bits, now),
+            Reply::Text(text) => poller.answered(place, fingerprint(&until_nul(text)), now),
+            Reply::List(values) => poller.answered(place, fingerprint(values), now),
+            _ => poller.answered(place, 0, now),
+        }
+        match self.list_of(read) {
+            Some(list) => self.take_list(list, reply, feed),
+            None => feed.set(Target::Point(read), self.interpret(read, reply)),
+        }
+        if was_left_out {
+            feed.withdraw_for(LEFT_OUT, &self.spec.point(read).name);
+        }
+    }
+
+    fn leave_out(&mut self, Unanswered { read, failure }: Unanswered, feed: &mut Feed) {
+        if let Some(list) = self.list_of(read) {
+            self.learnt.lists_failed = Some(Instant::now());
+            return self.distrust(list, "it gets no usable reply", feed);
+        }
+        self.learnt.poller.leave_out(read, Instant::now());
+        self.mark_left_out(read, feed);
+        let fix = "check its `type` in [machine.tags], or take it out of the description";
+        report_left_out(LEFT_OUT, &self.spec.point(read).name, failure, fix, &self.learnt.poller, feed);
+    }
+
+    fn mark_left_out(&self, tag: usize, feed: &mut Feed) {
+        feed.set(Target::Point(tag), Err(if self.may_be_absent(tag) { Bad::Absent } else { Bad::Refused }));
     }
 
     fn interpret(&mut self, tag: usize, reply: Reply) -> Result<Value, Bad> {
         use Status::{AccessNotAllowed, ImplausibleArgument, UnknownCommand};
         let (value, bits) = match reply {
             Reply::Value(bits) if self.wire[tag].1 != SignalType::String16 => (self.value_of(tag, bits), Some(bits)),
-            // PLCs that send their whole buffer end the text with a NUL.
-            Reply::Text(text) => (Ok(Value::text(text.split('\0').next().unwrap_or_default())), None),
-            Reply::Refused(ImplausibleArgument | UnknownCommand | AccessNotAllowed)
-                if self.is_optional(tag) && !self.source.quirks.lock().answered.contains(&tag) =>
-            {
+            Reply::Text(text) => (Ok(Value::text(until_nul(&text))), None),
+            Reply::Refused(ImplausibleArgument | UnknownCommand | AccessNotAllowed) if self.may_be_absent(tag) => {
                 self.seen[tag] = Seen::Absent;
-                self.outdated = true;
+                self.learnt.poller.set_wanted(tag, false);
                 return Err(Bad::Absent);
             }
             _ => return Err(Bad::Refused),
         };
-        let before = std::mem::replace(&mut self.seen[tag], Seen::Answered(bits));
-        if !matches!(before, Seen::Answered(_)) && self.is_optional(tag) {
-            self.source.quirks.lock().answered.insert(tag);
-        }
+        self.seen[tag] = Seen::Answered(bits);
+        self.learnt.given[tag] = true;
         value
     }
 
-    /// Whether a machine that has never answered this tag is taken not to have it. Without a program, it still has a mode.
-    fn is_optional(&self, tag: usize) -> bool {
-        self.spec.discovers || self.spec.mapping.roles.program == Some(tag)
+    /// Whether a machine that does not give this tag is taken not to have it. Without a program, it still has a mode.
+    fn may_be_absent(&self, tag: usize) -> bool {
+        (self.spec.discovers || self.spec.mapping.roles.program == Some(tag)) && !self.learnt.given[tag]
     }
 
     fn take_list(&mut self, list: usize, reply: Reply, feed: &mut Feed) {
-        let values = match reply {
-            Reply::List(values) if values.len() == self.members[list].len() => values,
-            Reply::Refused(status) => return self.distrust(list, &format!("it is refused: {status}"), feed),
-            _ => return self.distrust(list, "its length has changed", feed),
-        };
-        for (tag, bits) in self.members[list].iter().zip(values) {
-            if let Some(tag) = *tag {
-                feed.set(Target::Point(tag), self.value_of(tag, bits));
+        match reply {
+            Reply::List(values) if values.len() == self.spec.description.lists[list].members.len() => {
+                for (tag, bits) in self.lists.values(list, &values) {
+                    feed.set(Target::Point(tag), self.value_of(tag, bits));
+                }
             }
+            Reply::Refused(Status::Overloaded) => {
+                self.lists.trusted_members(list).for_each(|tag| feed.set(Target::Point(tag), Err(Bad::Refused)));
+            }
+            Reply::Refused(status) => self.distrust(list, &format!("it is refused: {status}"), feed),
+            _ => self.distrust(list, "its length has changed", feed),
         }
     }
 
     async fn check_list(&mut self, list: usize, feed: &mut Feed) -> Result<(), LinkError> {
         let known = |tag: usize| if let Seen::Answered(bits) = self.seen[tag] { bits } else { None };
-        match lists::check(open(&mut self.client)?, feed, &self.spec.description.lists[list], known).await {
-            Ok(()) => (self.lists[list], self.outdated) = (ListUse::Trusted, true),
+        match self.lists.check(list, &mut self.connection, feed, known).await {
+            Ok(()) => self.outdated = true,
             Err(ListError::Interrupted) => {}
             Err(ListError::Unusable(reason)) => self.distrust(list, &reason, feed),
-            Err(ListError::Link(error)) => {
-                self.source.quirks.lock().blame(Suspect::Lists);
-                self.distrust(list, &error.to_string(), feed);
-                return Err(error.into());
+            Err(ListError::Missed { error, is_final }) => {
+                if is_final {
+                    self.learnt.lists_failed = Some(Instant::now());
+                    self.distrust(list, &error.reason, feed);
+                }
+                self.recover(error, feed)?;
             }
         }
         Ok(())
     }
 
     fn distrust(&mut self, list: usize, reason: &str, feed: &Feed) {
-        self.lists[list] = ListUse::Unused;
-        self.outdated = true;
-        let evidence = format!(
-            "list {} cannot be used ({reason}); falling back to single reads",
-            self.spec.description.lists[list].number
-        );
+        self.lists.distrust(list);
+        self.plan();
+        let number = self.spec.description.lists[list].number;
+        let evidence = format!("list {number} cannot be used ({reason}); falling back to single reads");
         feed.report(Finding::new("list_unusable", None, evidence, "lists = false"));
     }
 
     fn unchecked_list(&self) -> Option<usize> {
-        self.lists.iter().position(|list| self.cycled && *list == ListUse::Unchecked)
+        self.lists.unchecked().filter(|_| self.cycled && !self.is_in_doubt())
     }
 }
 
-fn open(client: &mut Option<Client>) -> Result<&mut Client, LinkError> {
-    client.as_mut().ok_or_else(|| LinkError::new(Failure::Closed, "the connection was closed"))
-}
-
-/// A PLC that takes one connection only may need a moment to notice that the old one has closed. Until then it refuses
-/// the new one, or takes it and hangs up; so only one that answers will do.
-async fn reconnect(address: &str, timeout: Duration) -> Result<Client, LinkError> {
-    let give_up = Instant::now() + timeout.max(SHORTEST_RECONNECT);
-    loop {
-        let attempt = async {
-            let mut client =
-                Client::connect(address, timeout).await.map_err(|error| LinkError::connect(address, error))?;
-            match client.noop().await {
-                Ok(()) | Err(ws::Error::Refused(_)) => Ok(client),
-                Err(error) => Err(LinkError::from(error)),
-            }
-        };
-        match attempt.await {
-            Err(_) if Instant::now() < give_up => tokio::time::sleep(RECONNECT_PAUSE).await,
-            connected => return connected,
-        }
-    }
+/// PLCs that send their whole buffer end the text with a NUL.
+fn until_nul(text: &str) -> &str {
+    text.split('\0').next().unwrap_or_default()
 }
 
 fn number_of(point: &Signal) -> TagNumber {
@@ -326,47 +313,49 @@ fn tags_of(targets: &[Target]) -> impl Iterator<Item = usize> {
 #[async_trait]
 impl Link for WsLink {
     async fn ready(&mut self) -> Result<(), LinkError> {
-        let due = self.schedule.due();
-        if due <= Instant::now() || self.unchecked_list().is_some() {
-            return Ok(());
-        }
-        let Some(client) = &mut self.client else { return Ok(()) };
-        tokio::select! {
-            biased;
-            () = tokio::time::sleep_until(due.into()) => Ok(()),
-            error = client.lost() => Err(error.into()),
+        loop {
+            let due = self.learnt.poller.due();
+            if due <= Instant::now() || self.unchecked_list().is_some() {
+                return Ok(());
+            }
+            tokio::select! {
+                biased;
+                () = tokio::time::sleep_until(due.into()) => return Ok(()),
+                is_usual = self.connection.ended() => if !is_usual {
+                    self.learnt.poller.ask_for_sign_of_life(Instant::now());
+                },
+            }
         }
     }
 
     async fn reserve(&mut self) -> Result<(), LinkError> {
-        if self.client.is_none() {
-            self.client = Some(reconnect(&self.address, self.spec.timing.timeout).await?);
-        }
-        Ok(())
+        self.connection.prepare(self.learnt.poller.has_replied()).await
+    }
+
+    fn is_in_doubt(&self) -> bool {
+        self.learnt.poller.is_in_doubt()
     }
 
     async fn poll(&mut self, feed: &mut Feed) -> Result<(), LinkError> {
         if self.planned.is_none() {
-            self.plan(feed);
+            self.plan();
+            self.learnt.poller.left_out().for_each(|tag| self.mark_left_out(tag, feed));
         }
+        self.connection.tell(feed);
+        self.learnt.poller.allow_for(&self.connection.pacing);
         let began = Instant::now();
         let mut now = began;
-        while now - began < BURST
-            && let Some(turn) = self.schedule.next(now, self.window)
-        {
-            match &turn {
-                ReadTurn::Heartbeat => match open(&mut self.client)?.noop().await {
-                    Ok(()) | Err(ws::Error::Refused(_)) => feed.replied(now),
-                    Err(error) => return Err(error.into()),
-                },
-                ReadTurn::Tags(blocks) if blocks.is_empty() => {}
-                ReadTurn::State(blocks) | ReadTurn::Tags(blocks) => {
-                    self.read_blocks(&turn, blocks.len(), now, feed).await?
-                }
+        loop {
+            let turn = self.learnt.poller.next(now, self.window.min(self.connection.pacing.room()));
+            if let Some(turn) = turn {
+                self.take_turn(turn, now, feed).await?;
+                now = Instant::now();
             }
-            now = Instant::now();
-            if feed.end_turn(&mut self.schedule, &turn, now) {
-                self.end_cycle(feed);
+            if feed.end_turn(&mut self.learnt.poller, now) {
+                self.end_cycle();
+            }
+            if turn.is_none() || now - began >= BURST || !self.connection.is_ready(now) {
+                break;
             }
         }
         if let Some(list) = self.unchecked_list() {
@@ -377,29 +366,33 @@ impl Link for WsLink {
 
     async fn read(&mut self, target: Target) -> Result<Result<Value, Bad>, LinkError> {
         let Target::Point(tag) = target else { return Ok(Err(Bad::Absent)) };
-        let request = self.request(tag);
-        let mut reply = Reply::Written;
-        open(&mut self.client)?.read_batch(&[request], |_, got| reply = got).await?;
+        let reply = self.connection.read_one(self.request(tag)).await?;
+        self.learnt.poller.heard();
         Ok(self.interpret(tag, reply))
+    }
+
+    fn recover(&mut self, error: LinkError, feed: &mut Feed) -> Result<(), LinkError> {
+        if error.failure == Failure::Connect { Err(error) } else { feed.missed(&mut self.learnt.poller, error) }
     }
 
     async fn write(&mut self, target: Target, value: &Value) -> Result<(), WriteError> {
         let Target::Point(tag) = target else { return Err(WriteError::NotSupported("WS has no PackTags".to_owned())) };
         let number = self.wire[tag].0;
         let value = value.to_ws().ok_or_else(|| WriteError::NotSupported(format!("{value} does not fit 32 bits")))?;
-        let client = open(&mut self.client).map_err(WriteError::NotSent)?;
+        let client = self.connection.client().map_err(WriteError::NotSent)?;
         let written = match value.bits() {
             Some(bits) => client.write_value(number, bits).await,
             None => client.write_string(number, value.as_text().unwrap_or_default()).await,
         };
-        written.map_err(|ws::WriteError { error, maybe_sent }| match error {
-            ws::Error::Refused(status) => {
-                // A machine that has refused a string unread answers its text too, so the connection is out of step.
-                self.client.take_if(|client| !client.is_usable());
-                WriteError::Refused(format!("the machine answered {status}"), None)
-            }
+        let written = written.map_err(|ws::WriteError { error, maybe_sent }| match error {
+            ws::Error::Refused(status) => WriteError::Refused(format!("the machine answered {status}"), None),
             error if maybe_sent => WriteError::Unknown(error.into()),
             error => WriteError::NotSent(error.into()),
-        })
+        });
+        if matches!(written, Ok(()) | Err(WriteError::Refused(..))) {
+            self.connection.written();
+            self.learnt.poller.heard();
+        }
+        written
     }
 }

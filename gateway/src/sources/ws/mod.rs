@@ -1,19 +1,19 @@
 //! Reads and writes a machine that speaks WS.
 
+mod connection;
 mod link;
 mod lists;
-mod quirks;
 pub(crate) mod survey;
 
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use packgate_engine::{Addressing, Failure, Place, Protocol, Spec, Target, Value};
-use packgate_protocols::ws::{self, Client};
-use parking_lot::Mutex;
+use packgate_engine::{Addressing, Failure, Pacing, Place, Protocol, Spec, Target, Value};
+use packgate_protocols::ws;
 use serde::Deserialize;
 
-use self::quirks::Quirks;
+use self::link::{Learnt, WsLink};
+use super::common::Kept;
 use crate::diagnostics::correction;
 use crate::runtime::{
     Advice, Commands, Connecting, Link, LinkError, Preparation, Prepared, Source, SourceKind, WrongProtocol,
@@ -48,11 +48,11 @@ struct Settings {
     lists: bool,
 }
 
-#[derive(Clone)]
 struct WsSource {
     pipeline: usize,
     lists: bool,
-    quirks: Arc<Mutex<Quirks>>,
+    learnt: Kept<Learnt>,
+    pacing: Kept<Pacing>,
 }
 
 fn prepare(keys: Section, machine: Preparation) -> Result<Prepared, Problem> {
@@ -71,7 +71,7 @@ fn prepare(keys: Section, machine: Preparation) -> Result<Prepared, Problem> {
         }
     }
     Ok(Prepared {
-        source: Arc::new(WsSource { pipeline, lists, quirks: Arc::default() }),
+        source: Arc::new(WsSource { pipeline, lists, learnt: Kept::default(), pacing: Kept::default() }),
         reads: (0..machine.points.all().len()).map(Target::Point).collect(),
         commands: Commands::default(),
         narrow: Vec::new(),
@@ -81,10 +81,8 @@ fn prepare(keys: Section, machine: Preparation) -> Result<Prepared, Problem> {
 
 #[async_trait]
 impl Source for WsSource {
-    async fn connect(&self, Connecting { machine, address, .. }: &Connecting) -> Result<Box<dyn Link>, LinkError> {
-        let client = Client::connect(address, machine.spec.timing.timeout).await;
-        let client = client.map_err(|error| LinkError::connect(address, error))?;
-        Ok(Box::new(link::WsLink::new(client, address.clone(), machine.spec.clone(), self.clone())))
+    async fn connect(&self, context: &Connecting) -> Result<Box<dyn Link>, LinkError> {
+        Ok(Box::new(WsLink::open(context, self).await?))
     }
 
     fn advice(&self) -> &'static Advice {

@@ -495,6 +495,13 @@ impl World {
                 self.judge.not_sent(&ids);
                 Some(Reply::Written(Err(WriteFailure::NotSent)))
             }
+            (Fate::ReplyLost | Fate::RequestLost, Step::Read(_) | Step::ReadWord(_)) if self.rng.bool() => {
+                self.note(format_args!("the link goes on"));
+                // The time of a miss is allowed for before a machine counts as silent.
+                self.engine.set_waiting_for_wire(false, now.instant);
+                self.engine.reply(Reply::Missed, now);
+                return Ok(());
+            }
             (Fate::ReplyLost | Fate::RequestLost, _) => None,
         };
         reply.into_iter().for_each(|reply| self.engine.reply(reply, now));
