@@ -98,6 +98,12 @@ async def reads(client: Client, path: str, expected: Any) -> None:
     await until(lambda: read(client, path), expected)
 
 
+async def counts(client: Client, machine: str) -> tuple[int, int]:
+    """The machine's own count of processed items, and the gateway's total, which follows a few readings later."""
+    [count] = await read(client, f"{machine}.PackML.Admin.ProdProcessedCount")
+    return count.Count, count.AccCount
+
+
 async def status(request: Awaitable[Any]) -> str:
     """The name of the status with which a request ends."""
     try:

@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 
 from asyncua import ua
 from harness import until
-from opcua_harness import INSECURE, anonymous, logged_in, node, plain, read, reads, status, subscribe, write
+from opcua_harness import INSECURE, anonymous, counts, logged_in, node, plain, read, reads, status, subscribe, write
 from opcua_machine import new_server
 
 ODD = 2**53 + 1
@@ -105,8 +105,7 @@ async def test_packml_counts_roll_over_and_a_code_is_never_cut_short(packgate):
         await reads(client, "meter.WS_Tot_Bottles", 2**60 + 5)
         await variables["bottles"].write_value(2**60 + 8, ua.VariantType.UInt64)
         await reads(client, "meter.WS_Tot_Bottles", 2**60 + 8)
-        [count] = await read(client, "meter.PackML.Admin.ProdProcessedCount")
-        assert (count.Count, count.AccCount) == (8, 3)
+        await until(lambda: counts(client, "meter"), (8, 3))
 
         assert await read(client, "meter.WS_Not_Of_Fail_Code") == 2**40 + 17
         assert await read(client, "meter.PackML.Admin.StopReason.ID") == "BadSensorFailure"

@@ -4,7 +4,7 @@ import asyncio
 
 from asyncua import ua
 from harness import real, until
-from opcua_harness import INSECURE, Recorder, anonymous, listen, node, read, reads, status, subscribe
+from opcua_harness import INSECURE, Recorder, anonymous, counts, listen, node, read, reads, status, subscribe
 
 STATE = "filler.PackML.Status.StateCurrent"
 ADMIN = "filler.PackML.Admin"
@@ -112,8 +112,9 @@ async def test_admin_holds_structures_that_asyncua_decodes(packgate, machine):
         await reads(client, "filler.WS_Pointer_Code.WSWarningMessage", "Caps low")
         assert await read(client, "filler.WS_Not_Of_Fail_Code.WSAlarmMessage") == "Cap feed empty"
 
+        await until(lambda: counts(client, "filler"), (41179, 10))
         [count] = await read(client, f"{ADMIN}.ProdProcessedCount")
-        assert (type(count).__name__, count.Count, count.AccCount) == ("PackMLCountDataType", 41179, 10)
+        assert type(count).__name__ == "PackMLCountDataType"
         [alarm] = await read(client, f"{ADMIN}.Alarm")
         assert (alarm.ID, alarm.Message, alarm.Trigger) == (17, "Cap feed empty", True)
         assert await read(client, f"{ADMIN}.StopReason") == alarm

@@ -174,7 +174,8 @@ pub(crate) trait Link: Send {
     /// Reads one target from the machine now. `Bad::Absent` if it cannot be read.
     async fn read(&mut self, target: Target) -> Result<Result<Value, Bad>, LinkError>;
 
-    /// Called when `read` or `read_word` has failed. A link that can go on after a lost reply takes the error back.
+    /// Called when a read for the gate has failed, or a write's outcome is unknown. A link that can go on after a lost
+    /// reply takes the error back.
     fn recover(&mut self, error: LinkError, _feed: &mut Feed) -> Result<(), LinkError> {
         Err(error)
     }
@@ -200,7 +201,7 @@ pub(crate) trait Link: Send {
     async fn close(&mut self) {}
 }
 
-/// Ends a link: the machine is down until a new one is made.
+/// Ends a link, unless that recovers from it: the machine is down until a new one is made.
 #[derive(Debug, Clone)]
 pub(crate) struct LinkError {
     pub failure: Failure,

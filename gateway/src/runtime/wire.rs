@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use packgate_engine::{Priority, Reply, Step, Target, Value};
+use packgate_engine::{Priority, Reply, Step, Target, Value, WriteFailure};
 use packgate_mappings::Bad;
 use tokio::time::{sleep_until, timeout};
 
@@ -100,8 +100,14 @@ async fn carry_out(step: Step, machine: &Machine, link: &mut dyn Link, feed: &mu
         Step::WriteWord(target, word) => written(link.write_word(target, word).await),
         Step::Call(method) => written(link.call(method).await),
     };
+    let is_unknown = matches!(reply, Reply::Written(Err(WriteFailure::Unknown(_))));
     machine.tell(|engine, now| engine.reply(reply, now));
-    link_error.map_or(Ok(()), Err)
+    match link_error {
+        // One lost reply is no reason to drop the Stop that may be waiting behind it.
+        Some(error) if is_unknown => link.recover(error, feed),
+        Some(error) => Err(error),
+        None => Ok(()),
+    }
 }
 
 /// Reads a target for the gate, and publishes it too.

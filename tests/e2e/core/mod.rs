@@ -5,6 +5,7 @@ mod configuration;
 mod control;
 mod limits;
 mod lists;
+mod quirks;
 mod reload;
 mod translation;
 

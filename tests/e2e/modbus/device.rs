@@ -36,6 +36,10 @@ pub(crate) enum Answer {
     Silence,
     /// The request takes effect, and the connection is closed without a reply.
     Close,
+    /// The normal reply, and then the connection is closed.
+    HangUp,
+    /// The normal reply, with this transaction id or this unit id.
+    WithIds(Option<u16>, Option<u8>),
 }
 
 type Script = Box<dyn FnMut(&Request) -> Answer + Send>;
@@ -143,6 +147,15 @@ impl Device {
                 Answer::Pdu(pdu) => pdu,
                 Answer::Exception(code) => exception(code),
                 Answer::Silence => continue,
+                Answer::HangUp => return stream.write_all(&adu(transaction, unit, &normal())),
+                Answer::WithIds(own_transaction, own_unit) => {
+                    stream.write_all(&adu(
+                        own_transaction.unwrap_or(transaction),
+                        own_unit.unwrap_or(unit),
+                        &normal(),
+                    ))?;
+                    continue;
+                }
                 Answer::Close => {
                     normal();
                     return Ok(());

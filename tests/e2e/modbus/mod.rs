@@ -4,6 +4,7 @@ pub(crate) mod client;
 mod commands;
 pub(crate) mod device;
 mod export;
+mod quirks;
 mod screen;
 mod server;
 mod source;

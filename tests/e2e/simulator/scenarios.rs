@@ -49,3 +49,32 @@ fn a_bad_scenario_names_file_line_and_cause() {
         output.fails_with(&["scenario.toml:2", "did you mean \"WS_Tot_Bottles\"?"]);
     }
 }
+
+#[test]
+fn the_doctor_names_each_quirk_of_the_shipped_scenario() {
+    let scenario = crate::support::fixture("scenarios/quirky-devices.toml");
+    let machines = MACHINES.map(simulated).concat().replace("timeout = '20s'", "");
+    let gateway = Gateway::start(&format!("[simulation]\nfaults = false\nscenario = {scenario:?}\n{machines}"));
+    for part in [
+        "hangs up after each reply",
+        "a reply is lost",
+        "says that it is busy",
+        "Fix: request_pause = ",
+        "Fix: connect_pause = \"2s\"",
+        "WS_Mach_Design_Spd: reading it gets no reply",
+        "Fix: check_echo = false",
+    ] {
+        gateway.wait_for_log(part);
+    }
+}
+
+#[test]
+fn the_wrapper_can_speak_rtu_and_ignore_long_reads() {
+    let event = |keys| format!("[[event]]\nmachine = 'wrapper'\n{keys}\n");
+    let folder = folder(&(event("kind = 'rtu'") + &event("kind = 'short_reads'\nregisters = 2")));
+    let wrapper = simulated("wrapper").replace("20s", "500ms") + "framing = 'rtu'\nretries = 1";
+    folder.write("packgate.toml", format!("{HTTP}[simulation]\nfaults = false\nscenario = 'scenario.toml'\n{wrapper}"));
+    let gateway = Gateway::start_in(Arc::new(folder));
+    gateway.wait_for_log("Fix: max_read = 2");
+    wait_eq(|| state(&gateway, "wrapper"), Some(6.0));
+}

@@ -36,6 +36,8 @@ pub(crate) enum Answer {
     Silence,
     /// The request takes effect, and the connection is closed without a reply.
     Close,
+    /// The normal reply, and then the connection is closed.
+    HangUp,
 }
 
 type Script = Box<dyn FnMut(&Request) -> Answer + Send>;
@@ -233,6 +235,10 @@ impl Machine {
                 Answer::Status(status) => stream.write_all(&frame(status, 0, 0))?,
                 Answer::Bytes(bytes) => stream.write_all(&bytes)?,
                 Answer::Silence => drop(self.carry_out(&request)),
+                Answer::HangUp => {
+                    stream.write_all(&self.carry_out(&request))?;
+                    return stream.shutdown(Shutdown::Both);
+                }
                 Answer::Close => {
                     self.carry_out(&request);
                     return stream.shutdown(Shutdown::Both);

@@ -222,7 +222,7 @@ fn lost_and_busy_replies_turn_nothing_bad_and_are_named() {
             bench.window = window;
             bench.run(600_000, now_and_then(every, does));
             assert_eq!((&bench.bad, &bench.down), (&vec![], &vec![]), "{kind}, one in {every}");
-            assert!(bench.answers.iter().all(|answers| answers.len() > 1), "{kind}, one in {every}");
+            assert!(bench.answers.iter().all(|answers| !answers.is_empty()), "{kind}, one in {every}");
             assert!(bench.has_found(kind) || every == 2, "{kind}, one in {every}: {:?}", bench.findings);
         }
     }

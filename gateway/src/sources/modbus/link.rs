@@ -168,6 +168,9 @@ impl ModbusLink {
 
     async fn send(&mut self, register: Register, request: Request<'_>) -> Result<(), WriteError> {
         let result = self.station.write(request).await;
+        if result.is_ok() {
+            self.learnt.poller.heard();
+        }
         if register.table == Table::Holding {
             self.station.note_write(register.span);
         }

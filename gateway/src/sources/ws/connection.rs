@@ -106,7 +106,7 @@ impl Connection {
     }
 
     /// Drops the client. Returns whether the machine may simply have hung up after its last reply.
-    fn give_up(&mut self, error: &LinkError) -> bool {
+    pub(super) fn give_up(&mut self, error: &LinkError) -> bool {
         self.client = None;
         self.replaced += 1;
         if error.failure == Failure::Timeout {

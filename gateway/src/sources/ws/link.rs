@@ -389,7 +389,9 @@ impl Link for WsLink {
             error if maybe_sent => WriteError::Unknown(error.into()),
             error => WriteError::NotSent(error.into()),
         });
-        if matches!(written, Ok(()) | Err(WriteError::Refused(..))) {
+        if let Err(WriteError::Unknown(error) | WriteError::NotSent(error)) = &written {
+            self.connection.give_up(error);
+        } else {
             self.connection.written();
             self.learnt.poller.heard();
         }

@@ -495,11 +495,13 @@ impl World {
                 self.judge.not_sent(&ids);
                 Some(Reply::Written(Err(WriteFailure::NotSent)))
             }
-            (Fate::ReplyLost | Fate::RequestLost, Step::Read(_) | Step::ReadWord(_)) if self.rng.bool() => {
+            (Fate::ReplyLost | Fate::RequestLost, step) if self.rng.bool() => {
                 self.note(format_args!("the link goes on"));
                 // The time of a miss is allowed for before a machine counts as silent.
                 self.engine.set_waiting_for_wire(false, now.instant);
-                self.engine.reply(Reply::Missed, now);
+                let is_read = matches!(step, Step::Read(_) | Step::ReadWord(_));
+                let unknown = Reply::Written(Err(WriteFailure::Unknown("lost".to_owned())));
+                self.engine.reply(if is_read { Reply::Missed } else { unknown }, now);
                 return Ok(());
             }
             (Fate::ReplyLost | Fate::RequestLost, _) => None,
