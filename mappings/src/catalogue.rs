@@ -1,10 +1,10 @@
-//! The standard data points.
+//! The standard data points that stand in for a description, and what they mean for translation.
 
 use std::sync::{Arc, LazyLock};
 
-use packgate_protocols::description::{DataPoint, Description};
+use packgate_protocols::description::{DataPoint, Description, standard};
 use packgate_protocols::packml::PackTag;
-use packgate_protocols::{Access, DataType, Signal, SignalType, TagNumber};
+use packgate_protocols::{DataType, Signal, SignalType, TagNumber};
 use serde::Deserialize;
 
 /// `WS_Set_Batch_ID_L` and `_H`.
@@ -30,25 +30,7 @@ pub const WARNING: TagNumber = TagNumber(20000);
 
 #[derive(Deserialize)]
 struct File {
-    points: Vec<Row>,
     production: Vec<ProductionCounters>,
-}
-
-#[derive(Deserialize)]
-struct Row {
-    number: TagNumber,
-    name: String,
-    r#type: DataType,
-    access: Access,
-    label: String,
-    #[serde(default)]
-    aliases: Vec<String>,
-}
-
-impl Row {
-    fn is_called(&self, name: &str) -> bool {
-        self.aliases.iter().chain([&self.name]).any(|known| known.eq_ignore_ascii_case(name))
-    }
 }
 
 /// Standard counters that count the same kind of thing.
@@ -66,15 +48,11 @@ static FILE: LazyLock<File> =
     LazyLock::new(|| toml::from_str(include_str!("../data/catalogue.toml")).expect("the built-in catalogue is valid"));
 
 static DESCRIPTION: LazyLock<Arc<Description>> = LazyLock::new(|| {
-    let points = FILE.points.iter().map(|row| {
-        let mut point = DataPoint::new(row.number, &row.name, row.r#type, row.access);
-        point.display_name.set("en", &row.label);
-        point
-    });
+    let points = standard::defaults().iter().map(|row| row.point.clone());
     Arc::new(Description { points: points.collect(), ..Description::default() })
 });
 
-/// All standard data points, as the description of a machine that has none of its own.
+/// The [default](standard::defaults) standard data points, as the description of a machine that has none of its own.
 pub fn description() -> &'static Arc<Description> {
     &DESCRIPTION
 }
@@ -86,7 +64,7 @@ pub fn by_number(number: TagNumber) -> Option<&'static DataPoint> {
 
 /// The standard data point with this name or a known variant of it, in any letter case.
 pub fn by_name(name: &str) -> Option<&'static DataPoint> {
-    FILE.points.iter().position(|row| row.is_called(name)).map(|index| &DESCRIPTION.points[index])
+    standard::defaults().iter().position(|row| row.is_called(name)).map(|index| &DESCRIPTION.points[index])
 }
 
 /// The counters that may count production, the likeliest first.
@@ -126,7 +104,7 @@ fn locate_among<'a>(
     mut candidates: impl Iterator<Item = (usize, Option<TagNumber>, &'a str)> + Clone,
     standard: TagNumber,
 ) -> Option<usize> {
-    let row = FILE.points.iter().find(|row| row.number == standard)?;
+    let row = standard::defaults().iter().find(|row| row.point.number == standard)?;
     let renamed = |&(_, number, name): &(usize, Option<TagNumber>, &str)| {
         number == Some(standard) && name.to_ascii_uppercase().starts_with("WS_") && by_name(name).is_none()
     };
@@ -136,6 +114,8 @@ fn locate_among<'a>(
 
 #[cfg(test)]
 mod tests {
+    use packgate_protocols::Access;
+
     use super::*;
 
     fn located(points: &[(u16, &str)], standard: u16) -> Option<usize> {
@@ -150,6 +130,12 @@ mod tests {
         assert_eq!(located(&[(401, "WS_Set_Mach_Spd")], 401), None);
         assert_eq!(located(&[(50005, "WS_Tot_Cans")], 50005), Some(0));
         assert_eq!(located(&[(9, "WS_Tot_Containers")], 50005), Some(0));
+    }
+
+    #[test]
+    fn a_machine_without_a_description_keeps_its_register_map() {
+        let map = crate::registers::Map::new(&description().points, |_| Default::default()).unwrap();
+        assert_eq!((description().points.len(), map.checksum()), (66, 0x3d74_50a5));
     }
 
     #[test]

@@ -37,7 +37,25 @@ impl From<Cause> for Error {
 
 /// Reads and [decodes](decode) a file of at most 16 MiB.
 pub fn read(path: &Path) -> Result<String, Error> {
-    read_bytes(path).and_then(|bytes| decode(&bytes)).map_err(|error| Error { file: Some(path.to_owned()), ..error })
+    read_noting_code_page(path).map(|(text, _)| text)
+}
+
+/// Like [`read`], and also gives the first line that is not in UTF-8 or UTF-16, so that its code page was assumed.
+pub fn read_noting_code_page(path: &Path) -> Result<(String, Option<usize>), Error> {
+    let read = read_bytes(path).and_then(|bytes| Ok((decode(&bytes)?, code_page_line(&bytes))));
+    read.map_err(|error| Error { file: Some(path.to_owned()), ..error })
+}
+
+fn code_page_line(bytes: &[u8]) -> Option<usize> {
+    if Encoding::for_bom(bytes).is_some() || [UTF_16LE, UTF_16BE].contains(&detect(bytes)) {
+        return None;
+    }
+    let valid = &bytes[..str::from_utf8(bytes).err()?.valid_up_to()];
+    Some(unify_line_ends(&String::from_utf8_lossy(valid)).matches('\n').count() + 1)
+}
+
+fn unify_line_ends(text: &str) -> String {
+    text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n")
 }
 
 pub(crate) fn read_bytes(path: &Path) -> Result<Vec<u8>, Error> {
@@ -65,7 +83,7 @@ pub fn decode(bytes: &[u8]) -> Result<String, Error> {
     };
     // Tools that convert a file leave a second mark; PLC memory cards and DOS tools pad its end.
     let text = text.trim_start_matches('\u{feff}').trim_end_matches(['\0', '\x1a']);
-    let text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n");
+    let text = unify_line_ends(text);
     let line_of = |wanted: char| text.find(wanted).map(|at| text[..at].matches('\n').count() + 1);
     if let Some(line) = line_of('\0') {
         return Err(Cause::Binary { line }.into());
@@ -151,6 +169,13 @@ mod tests {
         assert!(decode(b"<?xml version='1.0' encoding='ISO-8859-2'?>\xb3").unwrap().ends_with('ł'));
         assert!(decode(b"<?xml version='1.0' encoding='UTF-8'?>\xfc").unwrap().ends_with('ü'));
         assert!(decode("<?xml version='1.0' encoding='ISO-8859-1'?>ü".as_bytes()).unwrap().ends_with(">ü"));
+    }
+
+    #[test]
+    fn the_first_line_in_a_code_page_is_found() {
+        assert_eq!(code_page_line(b"a\r\nb\rPlni\xe8ka\n\xfc"), Some(3));
+        assert_eq!(code_page_line(TEXT.as_bytes()), None);
+        assert_eq!(code_page_line(&TEXT.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>()), None);
     }
 
     #[test]

@@ -1,8 +1,11 @@
 //! Tag lists as CSV, with whichever separator the spreadsheet's language uses.
 
+use std::cmp::Reverse;
+
 use super::draft::Draft;
+use super::header::{Header, is_certain};
 use super::outcome::{Error, Loaded, Place};
-use super::table::{Cells, Table, is_header, is_row};
+use super::table::{Cells, Table, is_row};
 use super::vocabulary::{Layout, Vocabulary};
 
 const SEPARATORS: [u8; 4] = *b",;\t|";
@@ -15,12 +18,7 @@ pub(super) fn parse(text: &str, layout: &Layout) -> Result<Loaded, Error> {
         return Err(Place::line(index + 1).note("longer than the limit of 64 KiB for a line of CSV").into());
     }
     let vocabulary = Vocabulary::new(layout);
-    // Counting separators would be misled by a title or by commas in the texts. The right one yields a header.
-    let header_line = |separator| {
-        let header = rows(text, separator).take(MAX_TITLE_ROWS).find(|(_, cells)| is_header(&vocabulary, cells));
-        header.map_or(usize::MAX, |(line, _)| line)
-    };
-    let separator = SEPARATORS.into_iter().min_by_key(|separator| header_line(*separator)).unwrap_or(b',');
+    let separator = separator(text, &vocabulary);
 
     let mut draft = Draft::default();
     let mut table = Table::new(&vocabulary, &mut draft);
@@ -31,11 +29,27 @@ pub(super) fn parse(text: &str, layout: &Layout) -> Result<Loaded, Error> {
                 .into());
         }
         table.add_row(Place::line(line), cells)?;
-        if index >= MAX_TITLE_ROWS && !table.has_header() {
+        if index >= MAX_TITLE_ROWS && !table.may_have_header() {
             break;
         }
     }
+    table.finish()?;
     draft.finish(&vocabulary)
+}
+
+/// Counting separators would be misled by a title or by commas in the texts. The right one yields a header, or else
+/// the row that is most like one.
+fn separator(text: &str, vocabulary: &Vocabulary) -> u8 {
+    let top = |separator| rows(text, separator).take(MAX_TITLE_ROWS);
+    let header_line = |separator| Some((top(separator).find(|(_, cells)| is_certain(vocabulary, cells))?.0, separator));
+    if let Some((_, separator)) = SEPARATORS.into_iter().filter_map(header_line).min_by_key(|(line, _)| *line) {
+        return separator;
+    }
+    let likeness = |separator: &u8| {
+        let best = top(*separator).map(|(line, cells)| (Header::read(vocabulary, &cells).score(), Reverse(line))).max();
+        Reverse(best)
+    };
+    SEPARATORS.into_iter().min_by_key(likeness).unwrap_or(b',')
 }
 
 /// Each row with the line on which it starts.

@@ -1,6 +1,6 @@
 //! Collects what a reader finds in any format, then checks that it makes one consistent description.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 
 use super::nameplate::Nameplate;
 use super::outcome::{Error, Loaded, Note, Notes, Place, quote};
@@ -11,7 +11,7 @@ use super::{DataPoint, List};
 use crate::TagNumber;
 
 /// Twice as many as there are tag numbers, which leaves room for repeats.
-const MAX_RECORDS: usize = 1 << 17;
+pub(super) const MAX_RECORDS: usize = 1 << 17;
 pub(super) const MAX_LIST_MEMBERS: usize = 4096;
 
 /// A list whose members are not yet looked up.
@@ -32,6 +32,12 @@ pub(super) struct Draft {
     pub nameplate: Nameplate,
     pub warnings: Notes,
     pub skipped: Notes,
+    /// Each different header, with the number of its section.
+    pub sections: HashMap<Vec<String>, usize>,
+    /// The sections that have no column for the number, each with the place of its header.
+    pub unnumbered_sections: BTreeMap<usize, Place>,
+    /// What came nearest to a header or a data point, and what it lacks. The higher the score, the nearer.
+    nearest: Option<(usize, Note)>,
 }
 
 impl Draft {
@@ -50,14 +56,28 @@ impl Draft {
         Ok(())
     }
 
+    /// Keeps an explanation for the case that the file has no data points.
+    pub(super) fn came_near(&mut self, score: usize, explain: impl FnOnce() -> Note) {
+        if self.nearest.as_ref().is_none_or(|(best, _)| score > *best) {
+            self.nearest = Some((score, explain()));
+        }
+    }
+
+    /// Whether nothing was found that may be a data point.
+    pub(super) fn is_empty(&self) -> bool {
+        self.points.is_empty() && self.listed.is_empty() && self.lists.is_empty()
+    }
+
     pub(super) fn finish(mut self, vocabulary: &Vocabulary) -> Result<Loaded, Error> {
         self.adopt_listed()?;
         self.adopt_members(vocabulary)?;
+        self.prefer_numbered_sections();
         if self.points.is_empty() {
             let mut error = Error::general(
                 "no data points found: each needs a number, a name and a type; \
                  if the file has other words for them, give those under [machine.layout]",
             );
+            error.faults.extend(self.nearest.map(|(_, note)| note));
             error.faults.extend(self.warnings.finish().into_iter().chain(self.skipped.finish()).take(10));
             return Err(error);
         }
@@ -68,7 +88,8 @@ impl Draft {
         let mut faults = Notes::default();
         for record in &self.points {
             let read = reader.read(record, &mut self.warnings);
-            if let Err(fault) = read.and_then(|point| points.add(point, &record.place, &mut self.warnings)) {
+            let add = |point| points.add(point, &record.place, &mut self.warnings);
+            if let Err(fault) = read.and_then(|point| point.map_or(Ok(()), add)) {
                 faults.push(fault);
             }
         }
@@ -99,7 +120,8 @@ impl Draft {
             }
         }
         let used: HashSet<_> = reader.used.iter().map(|(_, name)| *name).collect();
-        let names = self.points.iter().flat_map(|record| &record.fields).map(|field| field.word.written.as_str());
+        let fields = self.points.iter().flat_map(|record| &record.fields).filter(|field| !field.word.is_carried());
+        let names = fields.map(|field| field.word.written.as_str());
         loaded.unused_fields = names.filter(|name| !used.contains(name)).map(str::to_owned).collect();
         loaded.fields = reader.used.iter().map(|(role, name)| (role.label(), (*name).to_owned())).collect();
         (loaded.description.identity, loaded.description.connection) = self.nameplate.finish(&mut self.warnings);
@@ -140,6 +162,19 @@ impl Draft {
         let members = self.lists.iter().flat_map(|list| &list.members);
         let typed: Vec<_> = members.filter(|member| !member.types(vocabulary).is_empty()).cloned().collect();
         typed.into_iter().try_for_each(|member| self.add_point(member))
+    }
+
+    /// Beside a list with a column of numbers, one without is rather the PLC's own view of the same data points.
+    fn prefer_numbered_sections(&mut self) {
+        let is_numbered = |record: &Record| record.section.is_none_or(|it| !self.unnumbered_sections.contains_key(&it));
+        if self.points.iter().any(is_numbered) {
+            self.points.retain(is_numbered);
+            for place in self.unnumbered_sections.values() {
+                let text =
+                    "the table under this header is skipped: unlike another one, it has no column for the number";
+                self.warnings.push(place.note(text));
+            }
+        }
     }
 
     /// A table belongs to the data points that name it, or else to the one that it names.

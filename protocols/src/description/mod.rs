@@ -1,19 +1,27 @@
-//! Machine descriptions: PDACONF.XML files and tag lists.
+//! Machine descriptions: PDACONF.XML files, tag lists and PLC sources.
 //!
 //! The schema of PDACONF.XML is not public, so nothing here depends on one layout. Each format's reader turns elements
 //! or rows into records of named fields, the vocabulary says what the names mean, and a draft makes one consistent
 //! [`Description`] of them.
 
+mod carried;
 mod delimited;
 mod draft;
+mod header;
+mod hidden_rows;
+mod kind;
 mod model;
 mod nameplate;
+mod numbers;
 mod outcome;
+mod plc;
 mod points;
 mod record;
+pub mod standard;
 mod table;
 #[cfg(test)]
 mod tests;
+mod title;
 mod vocabulary;
 mod workbook;
 mod write;
@@ -29,7 +37,7 @@ pub use xml::parse_xml;
 
 use crate::text;
 
-/// Reads a description from an XML, CSV or xlsx file, whose path may be written in another letter case.
+/// Reads a description from an XML, CSV, xlsx or PLC source file, whose path may be written in another letter case.
 pub fn load(path: &Path, layout: &Layout) -> Result<Loaded, Error> {
     let file = locate(path).unwrap_or_else(|| path.to_owned());
     match text::read_bytes(&file).map_err(Error::general).and_then(|bytes| parse(&bytes, layout)) {
@@ -40,6 +48,13 @@ pub fn load(path: &Path, layout: &Layout) -> Result<Loaded, Error> {
 
 /// Reads a description in any format. The content tells which, since file names often mislead.
 pub fn parse(bytes: &[u8], layout: &Layout) -> Result<Loaded, Error> {
+    parse_by_format(bytes, layout).map_err(|error| kind::of(bytes).map_or(error, |kind| kind::refusal(&kind)))
+}
+
+fn parse_by_format(bytes: &[u8], layout: &Layout) -> Result<Loaded, Error> {
+    if bytes.len() > text::MAX_BYTES {
+        return Err(Error::general("is larger than the limit of 16 MiB"));
+    }
     if bytes.starts_with(b"PK\x03\x04") {
         return workbook::parse(bytes, layout);
     }
@@ -50,6 +65,10 @@ pub fn parse(bytes: &[u8], layout: &Layout) -> Result<Loaded, Error> {
     let mut loaded = match text.trim_start().chars().next() {
         None => return Err(Error::general("is empty, so it has no data points")),
         Some('<') => parse_xml(&text, layout)?,
+        Some(_) if plc::is_source(&text) => {
+            // A tag list that was copied from a PLC may have the keywords too.
+            plc::parse(&text, layout).or_else(|error| delimited::parse(&text, layout).map_err(|_| error))?
+        }
         Some(_) => delimited::parse(&text, layout)?,
     };
     let garbled = "the file is read as Windows-1252, but this text seems to be in another code page; save it as UTF-8";

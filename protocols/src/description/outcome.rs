@@ -135,3 +135,13 @@ pub(super) fn quote(text: &str) -> String {
         None => format!("{text:?}"),
     }
 }
+
+/// The first few of many things, for a message.
+pub(super) fn some_of(things: impl IntoIterator<Item = String>) -> String {
+    let mut things = things.into_iter();
+    let shown = things.by_ref().take(12).collect::<Vec<_>>().join(", ");
+    match things.count() {
+        0 => shown,
+        more => format!("{shown} and {more} more"),
+    }
+}

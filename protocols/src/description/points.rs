@@ -1,17 +1,17 @@
 //! Turns records into data points, and says so wherever that took a decision.
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeSet, HashSet};
 
 use super::DataPoint;
+use super::numbers::Numbers;
 use super::outcome::{Note, Notes, quote};
 use super::record::{self, Field, Record};
 use super::vocabulary::{self, Role, Vocabulary};
-use crate::{Access, DataType, TagNumber};
+use crate::{Access, DataType};
 
 pub(super) struct PointReader<'a> {
     vocabulary: &'a Vocabulary<'a>,
-    /// Fields such as "No." that only count the records.
-    counting: HashSet<&'a str>,
+    numbers: Numbers<'a>,
     /// Remarks that hold for the whole file are made once.
     said: HashSet<String>,
     pub used: BTreeSet<(Role, &'a str)>,
@@ -19,15 +19,20 @@ pub(super) struct PointReader<'a> {
 
 impl<'a> PointReader<'a> {
     pub(super) fn new(vocabulary: &'a Vocabulary<'a>, records: &'a [Record]) -> Self {
-        Self { vocabulary, counting: counting_fields(records), said: HashSet::new(), used: BTreeSet::new() }
+        Self { vocabulary, numbers: Numbers::new(vocabulary, records), said: HashSet::new(), used: BTreeSet::new() }
     }
 
-    /// Reads a record that has a number, a name and a type.
-    pub(super) fn read(&mut self, record: &'a Record, warnings: &mut Notes) -> Result<DataPoint, Note> {
+    /// Reads a record that has a number, a name and a type. It is left out if that number is no tag number.
+    pub(super) fn read(&mut self, record: &'a Record, warnings: &mut Notes) -> Result<Option<DataPoint>, Note> {
         let name = self.take(record, Role::Name).ok_or_else(|| record.place.note("a data point has no name"))?;
         let mut remarks = Vec::new();
         let fault = |text: String| record.place.note(format!("{} {text}", quote(&name.value)));
-        let number = self.number(record, &mut remarks).map_err(fault)?;
+        if let Some(reason) = self.numbers.lacks_tag_number(record) {
+            warnings.push(fault(format!("is skipped: {reason}")));
+            return Ok(None);
+        }
+        let (field, number) = self.numbers.choose(record, &mut remarks).map_err(fault)?;
+        self.mark(Role::Number, field);
         let data_type = self.data_type(record).map_err(fault)?;
         let access = self.access(record, &mut remarks);
         let mut point = DataPoint::new(number, &name.value, data_type, access);
@@ -42,12 +47,12 @@ impl<'a> PointReader<'a> {
         point.description = self.texts(Role::Description, record.all(Role::Description));
         point.values = record.values.clone();
         if let Some(scale) = record.first(Role::Scale).filter(|it| it.value.replace(',', ".").parse() != Ok(1.0)) {
-            warnings.push(fault(format!("has {}, which is not applied: values stay as sent", shown(scale))));
+            warnings.push(fault(format!("has {}, which is not applied: values stay as sent", scale.shown())));
         }
         for remark in remarks.into_iter().filter(|remark| self.said.insert(remark.clone())) {
             warnings.push(record.place.note(remark));
         }
-        Ok(point)
+        Ok(Some(point))
     }
 
     fn take(&mut self, record: &'a Record, role: Role) -> Option<&'a Field> {
@@ -66,38 +71,6 @@ impl<'a> PointReader<'a> {
         record::texts(fields.into_iter().inspect(|field| self.mark(role, field)))
     }
 
-    fn number(&mut self, record: &'a Record, remarks: &mut Vec<String>) -> Result<TagNumber, String> {
-        const FIX: &str = "name the right one with `number` under [machine.layout]";
-        let rank = |field: &Field| field.word.rank(Role::Number);
-        let counts = |field: &Field| self.counting.contains(field.word.written.as_str());
-        let mut fields = record.all(Role::Number);
-        // Among the vaguer names, "Address" may as well hold DB10.DBD4.
-        fields.sort_by_key(|field| (rank(field) > Some(1) && record::integer(&field.value).is_none(), counts(field)));
-        let (chosen, others) = fields.split_first().ok_or("has no number")?;
-        let number = record::tag_number(&chosen.value)
-            .ok_or_else(|| format!("has {}, which is not a tag number from 0 to 65535", shown(chosen)))?;
-        let name = quote(&chosen.word.written);
-        let differs = |other: &&&Field| record::tag_number(&other.value).is_some_and(|it| it != number);
-        match others.iter().filter(|other| counts(chosen) || !counts(other)).find(differs) {
-            Some(rival) if rank(rival) == rank(chosen) => {
-                return Err(format!("has two numbers, {} and {}; {FIX}", shown(chosen), shown(rival)));
-            }
-            Some(rival) if rank(chosen) != Some(0) => {
-                let rival = quote(&rival.word.written);
-                remarks.push(format!("tag numbers are taken from {name}, not from {rival}; if that is wrong, {FIX}"));
-            }
-            _ if counts(chosen) => {
-                remarks.push(format!("tag numbers are taken from {name}, which may only count the entries; {FIX}"));
-            }
-            _ => {}
-        }
-        if record::grouped(&chosen.value).is_some() {
-            remarks.push(format!("numbers in {name} are read as having a thousands separator"));
-        }
-        self.mark(Role::Number, chosen);
-        Ok(number)
-    }
-
     fn data_type(&mut self, record: &'a Record) -> Result<DataType, String> {
         let types = record.types(self.vocabulary);
         let Some(&(chosen, data_type)) = types.first() else {
@@ -108,8 +81,8 @@ impl<'a> PointReader<'a> {
             ));
         };
         if let Some((rival, _)) = types.iter().find(|(_, other)| *other != data_type) {
-            let chosen = shown(chosen);
-            let rival = shown(rival);
+            let chosen = chosen.shown();
+            let rival = rival.shown();
             return Err(format!("has two types, {chosen} and {rival}; name one with `type` under [machine.layout]"));
         }
         self.mark(Role::Type, chosen);
@@ -140,25 +113,4 @@ impl<'a> PointReader<'a> {
         }
         access
     }
-}
-
-fn shown(field: &Field) -> String {
-    format!("{} = {}", field.word.written.escape_debug(), quote(&field.value))
-}
-
-/// The vaguely named number fields whose values go 1, 2, 3…, perhaps starting again in each group or sheet.
-fn counting_fields(records: &[Record]) -> HashSet<&str> {
-    let mut runs = HashMap::<&str, Vec<i64>>::new();
-    for field in records.iter().flat_map(|record| record.all(Role::Number)) {
-        if field.word.rank(Role::Number) != Some(0) {
-            runs.entry(&field.word.written).or_default().extend(record::integer(&field.value));
-        }
-    }
-    let counts = |run: &[i64]| {
-        let starts = |value: i64| value == 0 || value == 1;
-        run.contains(&3)
-            && starts(run[0])
-            && run.windows(2).all(|it| starts(it[1]) || it[0].checked_add(1) == Some(it[1]))
-    };
-    runs.into_iter().filter(|(_, run)| counts(run)).map(|(name, _)| name).collect()
 }

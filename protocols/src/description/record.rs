@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use super::Texts;
-use super::outcome::Place;
+use super::outcome::{Place, quote};
 use super::vocabulary::{Role, Vocabulary, Word};
 use crate::{DataType, TagNumber};
 
@@ -18,11 +18,20 @@ pub(super) struct Field {
     pub language: Option<String>,
 }
 
+impl Field {
+    /// As messages show it.
+    pub(super) fn shown(&self) -> String {
+        format!("{} = {}", self.word.written.escape_debug(), quote(&self.value))
+    }
+}
+
 #[derive(Debug, Clone)]
 pub(super) struct Record {
     pub place: Place,
     pub fields: Vec<Field>,
     pub values: ValueTable,
+    /// Records under equal headers share a section. XML elements have none.
+    pub section: Option<usize>,
 }
 
 impl Record {
@@ -30,7 +39,7 @@ impl Record {
     const MAX_FIELDS: usize = 512;
 
     pub(super) fn new(place: Place) -> Self {
-        Self { place, fields: Vec::new(), values: ValueTable::new() }
+        Self { place, fields: Vec::new(), values: ValueTable::new(), section: None }
     }
 
     /// Adds a field, unless it is empty or holds a dash for "none".

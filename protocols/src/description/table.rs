@@ -1,12 +1,13 @@
 //! Tag lists in rows and columns, from CSV or from a sheet: finds the header and reads the rows under it.
 
-use std::collections::BTreeMap;
-use std::rc::Rc;
-
 use super::draft::Draft;
+use super::header::{Header, is_certain};
 use super::outcome::{Error, Place, quote};
-use super::record::{Record, integer, tidy};
-use super::vocabulary::{Role, Vocabulary, Word};
+use super::record::{integer, tidy};
+use super::vocabulary::{Role, Vocabulary};
+
+/// How many rows may stand between a header that is not certain and its first data point.
+const MAX_WAITING_ROWS: usize = 1000;
 
 /// The cells of a row that are not empty, by column.
 pub(super) type Cells = Vec<(usize, String)>;
@@ -15,17 +16,33 @@ pub(super) type Cells = Vec<(usize, String)>;
 pub(super) struct Table<'a> {
     vocabulary: &'a Vocabulary<'a>,
     draft: &'a mut Draft,
-    /// Empty until a header is found.
-    columns: BTreeMap<usize, Rc<Word>>,
+    /// Without columns until a header is found.
+    header: Header,
+    section: Option<usize>,
+    candidate: Option<Candidate>,
+}
+
+/// A row that has the words of a header. A title block may have them too, so it counts once a data point fits it.
+struct Candidate {
+    header: Header,
+    place: Place,
+    cells: Cells,
+    rows_below: Vec<(Place, Cells)>,
 }
 
 impl<'a> Table<'a> {
     pub(super) fn new(vocabulary: &'a Vocabulary<'a>, draft: &'a mut Draft) -> Self {
-        Self { vocabulary, draft, columns: BTreeMap::new() }
+        Self { vocabulary, draft, header: Header::default(), section: None, candidate: None }
     }
 
-    pub(super) fn has_header(&self) -> bool {
-        !self.columns.is_empty()
+    pub(super) fn may_have_header(&self) -> bool {
+        self.section.is_some() || self.candidate.is_some()
+    }
+
+    /// Returns whether there was a header.
+    pub(super) fn finish(mut self) -> Result<bool, Error> {
+        self.reject_candidate()?;
+        Ok(self.section.is_some())
     }
 
     pub(super) fn add_row(&mut self, place: Place, mut cells: Cells) -> Result<(), Error> {
@@ -34,16 +51,65 @@ impl<'a> Table<'a> {
             return Ok(());
         }
         // A list may have several sections, each with a header and columns of its own.
-        if is_header(self.vocabulary, &cells) {
-            self.columns = cells.iter().map(|(column, text)| (*column, self.vocabulary.word(text.trim()))).collect();
-            return self.refuse_tables_side_by_side(&place);
+        if is_certain(self.vocabulary, &cells) {
+            self.reject_candidate()?;
+            let header = self.as_header(&place, &cells);
+            return self.start_section(header, &place);
         }
-        let mut record = Record::new(place);
-        for (column, text) in &cells {
-            if let Some(word) = self.columns.get(column) {
-                record.add(word, text, None);
+        let fits = |candidate: &mut Candidate| {
+            let record = || candidate.header.record(self.vocabulary, place.clone(), &cells);
+            candidate.header.has_type_in(self.vocabulary, &cells) && record().missing().is_empty()
+        };
+        if let Some(candidate) = self.candidate.take_if(fits) {
+            self.start_section(candidate.header, &candidate.place)?;
+            self.read_rows(candidate.rows_below)?;
+        } else if !self.header.has_type_in(self.vocabulary, &cells) {
+            let header = self.as_header(&place, &cells);
+            if header.is_possible() {
+                self.reject_candidate()?;
+                self.candidate = Some(Candidate { header, place, cells, rows_below: Vec::new() });
+                return Ok(());
             }
         }
+        let Some(candidate) = &mut self.candidate else { return self.read_row(place, &cells) };
+        candidate.rows_below.push((place, cells));
+        if candidate.rows_below.len() > MAX_WAITING_ROWS { self.reject_candidate() } else { Ok(()) }
+    }
+
+    fn as_header(&mut self, place: &Place, cells: &Cells) -> Header {
+        let header = Header::read(self.vocabulary, cells);
+        self.draft.came_near(header.score(), || header.explain(place));
+        header
+    }
+
+    fn start_section(&mut self, header: Header, place: &Place) -> Result<(), Error> {
+        if let Some(role) = header.doubled() {
+            return Err(place.note(format!("the header has the same {} column twice", role.label())).into());
+        }
+        let titles = header.columns.values().map(|word| word.written.clone()).collect();
+        let next = self.draft.sections.len();
+        let section = *self.draft.sections.entry(titles).or_insert(next);
+        if header.missing().contains(&Role::Number) {
+            self.draft.unnumbered_sections.entry(section).or_insert_with(|| place.clone());
+        }
+        self.section = Some(section);
+        self.header = header;
+        Ok(())
+    }
+
+    fn reject_candidate(&mut self) -> Result<(), Error> {
+        let Some(candidate) = self.candidate.take() else { return Ok(()) };
+        self.read_row(candidate.place, &candidate.cells)?;
+        self.read_rows(candidate.rows_below)
+    }
+
+    fn read_rows(&mut self, rows: Vec<(Place, Cells)>) -> Result<(), Error> {
+        rows.into_iter().try_for_each(|(place, cells)| self.read_row(place, &cells))
+    }
+
+    fn read_row(&mut self, place: Place, cells: &Cells) -> Result<(), Error> {
+        let mut record = self.header.record(self.vocabulary, place, cells);
+        record.section = self.section;
         let is_typed = || cells.iter().any(|(_, text)| self.vocabulary.data_type(text.trim()).is_some());
         let is_numbered = || cells.iter().any(|(_, text)| integer(text.trim()).is_some());
         let looks_like_point = || cells.len() > 2 && is_typed() && is_numbered();
@@ -54,7 +120,7 @@ impl<'a> Table<'a> {
         if first.starts_with('#') && integer(first).is_none() && !first.ends_with(['!', '?']) && first != "#N/A" {
             self.draft.skipped.push(record.place.note(format!("a comment: {}", start())));
         } else if record.missing().len() < 2 {
-            if self.columns.last_key_value().map(|(column, _)| column) < cells.last().map(|(column, _)| column) {
+            if self.header.columns.last_key_value().map(|(column, _)| column) < cells.last().map(|(column, _)| column) {
                 let text = "the row has more cells than the header; check that its columns have not slipped";
                 self.draft.warnings.push(record.place.note(text));
             }
@@ -67,25 +133,6 @@ impl<'a> Table<'a> {
         }
         Ok(())
     }
-
-    fn refuse_tables_side_by_side(&self, place: &Place) -> Result<(), Error> {
-        let is_doubled = |role| {
-            let mut names: Vec<_> = self.columns.values().filter(|it| it.is(role)).map(|it| &it.written).collect();
-            names.sort();
-            names.windows(2).any(|pair| pair[0] == pair[1])
-        };
-        match Role::ESSENTIAL.into_iter().find(|role| is_doubled(*role)) {
-            Some(role) => Err(place.note(format!("the header has the same {} column twice", role.label())).into()),
-            None => Ok(()),
-        }
-    }
-}
-
-/// Whether a row has a column each for number, name and type.
-pub(super) fn is_header(vocabulary: &Vocabulary, cells: &Cells) -> bool {
-    let titles = cells.iter().map(|(_, text)| text.trim()).filter(|text| text.len() < 100 && integer(text).is_none());
-    let words: Vec<_> = titles.map(|text| vocabulary.word(text)).filter(|it| it.is_any(&Role::ESSENTIAL)).collect();
-    words.len() >= 3 && Role::ESSENTIAL.iter().all(|role| words.iter().any(|word| word.is(*role)))
 }
 
 /// Whether one piece of text is in truth a whole row of a tag list.

@@ -7,6 +7,8 @@ use std::sync::LazyLock;
 
 use serde::Deserialize;
 
+use super::carried::Carrier;
+use super::title::{Meaning, Title};
 use crate::{Access, Category, DataType};
 
 /// The names that a description uses, where the vocabulary misses them or finds more than one.
@@ -102,6 +104,22 @@ impl Role {
     /// What makes a data point.
     pub(super) const ESSENTIAL: [Self; 3] = [Self::Number, Self::Name, Self::Type];
 
+    /// What a column of a tag list can be.
+    const OF_COLUMNS: [Self; 12] = [
+        Self::Number,
+        Self::Name,
+        Self::Type,
+        Self::Access,
+        Self::Writable,
+        Self::ReadOnly,
+        Self::Guessed,
+        Self::Unit,
+        Self::Scale,
+        Self::Category,
+        Self::DisplayName,
+        Self::Description,
+    ];
+
     /// As messages and [`Layout`] spell it.
     pub(super) fn label(self) -> String {
         match self {
@@ -112,17 +130,33 @@ impl Role {
     }
 }
 
+/// How the roles of a name were found.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Origin {
+    /// The vocabulary or the layout has the whole name.
+    Phrase,
+    /// From the single words in it.
+    Words,
+    /// It stands for a number inside another field.
+    Carried(Carrier),
+}
+
 /// The name of an attribute, element or column, looked up.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(super) struct Word {
     pub written: String,
     /// The language that the name itself gives, as in `Description_EN`.
     pub language: Option<&'static str>,
+    pub origin: Origin,
     /// With a rank each: 0 is the surest.
-    roles: Vec<(Role, usize)>,
+    pub roles: Vec<(Role, usize)>,
 }
 
 impl Word {
+    pub(super) fn is_carried(&self) -> bool {
+        matches!(self.origin, Origin::Carried(_))
+    }
+
     pub(super) fn rank(&self, role: Role) -> Option<usize> {
         self.roles.iter().find(|(known, _)| *known == role).map(|(_, rank)| *rank)
     }
@@ -172,7 +206,9 @@ impl From<BTreeMap<Role, Vec<Vec<String>>>> for Names {
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Tables {
+    other_types: Vec<String>,
     names: Names,
+    words: Spellings<Meaning>,
     types: Spellings<DataType>,
     access: Spellings<Access>,
     flags: Spellings<String>,
@@ -207,6 +243,11 @@ pub(super) fn language(text: &str) -> Option<&'static str> {
     TABLES.languages.get(text).map(String::as_str)
 }
 
+/// What a single [folded](fold) word of a title says.
+pub(super) fn meaning(word: &str) -> Option<Meaning> {
+    TABLES.words.0.get(word).copied()
+}
+
 pub(super) fn category(text: &str) -> Option<Category> {
     TABLES.categories.get(text).copied()
 }
@@ -218,13 +259,42 @@ pub(super) fn flag(text: &str) -> Option<bool> {
 /// The vocabulary as it applies to one description.
 pub(super) struct Vocabulary<'a> {
     pub layout: &'a Layout,
+    /// Whether [`Self::word`] also takes a name of which it knows every single word.
+    reads_words: bool,
     /// A description uses few names many times over.
     seen: RefCell<HashMap<String, Rc<Word>>>,
 }
 
 impl<'a> Vocabulary<'a> {
     pub(super) fn new(layout: &'a Layout) -> Self {
-        Self { layout, seen: RefCell::default() }
+        Self { layout, reads_words: false, seen: RefCell::default() }
+    }
+
+    pub(super) fn reading_words(layout: &'a Layout) -> Self {
+        Self { reads_words: true, ..Self::new(layout) }
+    }
+
+    /// Like [`Self::word`], but a title that the vocabulary lacks is read word by word.
+    pub(super) fn column(&self, written: &str) -> Word {
+        let mut word = Word::clone(&self.word(written));
+        if !word.is_any(&Role::OF_COLUMNS) {
+            self.add_roles(&mut word, &Title::read(written));
+        }
+        word
+    }
+
+    fn add_roles(&self, word: &mut Word, title: &Title) {
+        word.roles.extend(title.roles().into_iter().filter(|(role, _)| !self.is_replaced(*role)));
+        word.language = title.language;
+        word.origin = Origin::Words;
+    }
+
+    /// Whether the layout names the one field that has this role.
+    pub(super) fn is_replaced(&self, role: Role) -> bool {
+        match role {
+            Role::Point => self.layout.element.is_some(),
+            _ => self.layout.fields().any(|(named, _)| named == role),
+        }
     }
 
     pub(super) fn word(&self, written: &str) -> Rc<Word> {
@@ -241,13 +311,13 @@ impl<'a> Vocabulary<'a> {
 
     /// A name for a field that the file implies without naming it.
     pub(super) fn implied(&self, role: Role, how: &str) -> Rc<Word> {
-        Rc::new(Word { written: how.to_owned(), language: None, roles: vec![(role, 0)] })
+        Rc::new(Word { written: how.to_owned(), language: None, origin: Origin::Phrase, roles: vec![(role, 0)] })
     }
 
     fn look_up(&self, written: &str) -> Word {
         let folded = fold(written);
         let named = |name: &str| fold(name.rsplit(':').next().unwrap_or(name)) == folded || fold(name) == folded;
-        let mut word = Word { written: written.to_owned(), language: None, roles: Vec::new() };
+        let mut word = Word { written: written.to_owned(), language: None, origin: Origin::Phrase, roles: Vec::new() };
         word.roles.extend(self.layout.fields().filter(|(_, name)| named(name)).map(|(role, _)| (role, 0)));
         if self.layout.element.as_deref().is_some_and(named) {
             word.roles.push((Role::Point, 0));
@@ -268,12 +338,13 @@ impl<'a> Vocabulary<'a> {
             let in_part = || parts.filter(|_| !folded.contains("hex")).find_map(|part| names.get(&fold(part)));
             let found = names.get(&folded).map(|roles| (roles, None));
             if let Some((roles, language)) = found.or_else(in_language).or_else(|| Some((in_part()?, None))) {
-                let replaced = |role: Role| match role {
-                    Role::Point => self.layout.element.is_some(),
-                    _ => self.layout.fields().any(|(named, _)| named == role),
-                };
-                word.roles.extend(roles.iter().filter(|(role, _)| !replaced(*role)));
+                word.roles.extend(roles.iter().filter(|(role, _)| !self.is_replaced(*role)));
                 word.language = language;
+            } else if self.reads_words {
+                let title = Title::read(written);
+                if title.is_plain() {
+                    self.add_roles(&mut word, &title);
+                }
             }
         }
         word
@@ -287,6 +358,11 @@ impl<'a> Vocabulary<'a> {
             Some((stem, _)) => own(&self.layout.types, text).or(known(stem).filter(|it| *it == DataType::String16)),
             None => known(text),
         }
+    }
+
+    /// Whether the text names a type, even one that WS does not have.
+    pub(super) fn is_type(&self, text: &str) -> bool {
+        self.data_type(text).is_some() || TABLES.other_types.contains(&fold(text))
     }
 
     pub(super) fn access(&self, text: &str) -> Option<Access> {

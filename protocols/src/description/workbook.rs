@@ -7,6 +7,7 @@ use std::sync::Arc;
 use calamine::{DataRef, Reader, SheetType, SheetVisible, Xlsx};
 
 use super::draft::Draft;
+use super::hidden_rows::{HiddenRows, Sheets};
 use super::outcome::{Error, Loaded, Note, Place, quote};
 use super::table::{Cells, Table};
 use super::vocabulary::{Layout, Vocabulary, fold};
@@ -17,6 +18,12 @@ const MAX_SHEETS: usize = 256;
 
 pub(super) fn parse(bytes: &[u8], layout: &Layout) -> Result<Loaded, Error> {
     check_unpacked_size(bytes)?;
+    let mut hidden = HiddenRows::default();
+    let outcome = read_sheets(bytes, layout, &mut hidden);
+    hidden.name_in(outcome)
+}
+
+fn read_sheets(bytes: &[u8], layout: &Layout, hidden: &mut HiddenRows) -> Result<Loaded, Error> {
     let mut workbook = Xlsx::new(Cursor::new(bytes)).map_err(damaged)?;
     let mut sheets = workbook.sheets_metadata().to_vec();
     sheets.retain(|sheet| sheet.typ == SheetType::WorkSheet);
@@ -31,6 +38,7 @@ pub(super) fn parse(bytes: &[u8], layout: &Layout) -> Result<Loaded, Error> {
         }
     }
 
+    let mut parts = Sheets::open(bytes).map_err(damaged)?;
     let vocabulary = Vocabulary::new(layout);
     let mut draft = Draft::default();
     // Cells can share one long text, so a small workbook may still hold more than fits in memory.
@@ -45,6 +53,7 @@ pub(super) fn parse(bytes: &[u8], layout: &Layout) -> Result<Loaded, Error> {
             draft.warnings.push(Note::general(format!("sheet {name} is skipped: it is hidden")));
             continue;
         }
+        let hidden_lines = parts.hidden_lines(&sheet.name).map_err(damaged)?;
         let merged = workbook.merge_cells_by_sheet_name(&sheet.name).map_err(damaged)?;
         let last_rows: HashMap<_, _> = merged.iter().map(|area| (area.start, area.end.0)).collect();
         // By column, the text of a cell that is merged downwards, and the last row that it holds for.
@@ -64,6 +73,9 @@ pub(super) fn parse(bytes: &[u8], layout: &Layout) -> Result<Loaded, Error> {
                     carried.iter().map(|(column, (text, _))| (*column, text.clone())).collect();
                 spend(row.values().map(|text| text.len() + 4).sum(), place(current))?;
                 row.extend(cells.drain(..));
+                if hidden_lines.contains(&place(current).line) {
+                    hidden.add(place(current));
+                }
                 table.add_row(place(current), row.into_iter().collect())?;
             }
             let Some(cell) = cell else { break };
@@ -76,7 +88,7 @@ pub(super) fn parse(bytes: &[u8], layout: &Layout) -> Result<Loaded, Error> {
                 cells.push((column as usize, text));
             }
         }
-        if !table.has_header() {
+        if !table.finish()? {
             draft.skipped.push(Note::general(format!("sheet {name} has no header with number, name and type")));
         }
     }

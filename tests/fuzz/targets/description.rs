@@ -6,6 +6,12 @@ use std::collections::HashSet;
 use packgate_protocols::description::{Description, Layout, parse, parse_xml, to_xml};
 
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
+    check(data);
+    // Few changes leave the frame of a PLC's source whole, so the input is also tried as the members of one.
+    check(&[b"TYPE Line : STRUCT\n", data, b"\nEND_STRUCT;\nEND_TYPE\n"].concat());
+});
+
+fn check(data: &[u8]) {
     let layout = Layout::default();
     let read = match parse(data, &layout) {
         Ok(loaded) => loaded.description,
@@ -22,4 +28,4 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
         (points.collect::<Vec<_>>(), it.lists)
     };
     assert_eq!(meaning(again), meaning(read));
-});
+}

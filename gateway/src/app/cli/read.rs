@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::{Context as _, anyhow, ensure};
 use packgate_engine::no_such;
 use packgate_mappings::{ModeTable, Profile, StateTable, catalogue};
-use packgate_protocols::description::{self, DataPoint, Description, Layout};
+use packgate_protocols::description::{self, DataPoint, Description, Layout, standard};
 use packgate_protocols::ws::{Client, Read, Reply, Status};
 use packgate_protocols::{Access, DataType, TagNumber, Value};
 use tokio::time::MissedTickBehavior;
@@ -88,7 +88,7 @@ fn resolve(given: &str, description: Option<&Description>) -> anyhow::Result<Dat
     let named = |name: &str| {
         let exact = points.iter().find(|point| point.name == name);
         let found = exact.or_else(|| points.iter().find(|point| point.name.eq_ignore_ascii_case(name)));
-        found.or_else(|| catalogue::by_name(name).filter(|_| description.is_none()))
+        found.or_else(|| standard::by_name(name).filter(|_| description.is_none()))
     };
     let (tag, data_type) = match given.rsplit_once(':').filter(|_| named(given).is_none()) {
         Some((tag, written)) => {
@@ -103,7 +103,8 @@ fn resolve(given: &str, description: Option<&Description>) -> anyhow::Result<Dat
         let number = TagNumber(tag.parse().map_err(|_| anyhow!("{tag} is not a tag number from 0 to 65535"))?);
         let unknown =
             || DataPoint { type_guessed: true, ..DataPoint::new(number, "", DataType::Unsigned32, Access::R) };
-        points.iter().find(|point| point.number == number).cloned().unwrap_or_else(unknown)
+        let found = points.iter().find(|point| point.number == number);
+        found.or_else(|| standard::by_number(number).filter(|_| description.is_none())).cloned().unwrap_or_else(unknown)
     } else {
         let hint = if description.is_none() { " (a vendor's own names need --description)" } else { "" };
         let unknown = || anyhow!("{}{hint}", no_such("tag", tag, points.iter().map(|point| point.name.as_str())));

@@ -8,8 +8,7 @@ use std::time::Duration;
 
 use anyhow::{Context as _, bail, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
-use packgate_mappings::catalogue;
-use packgate_protocols::description::{Connection, DataPoint, Description};
+use packgate_protocols::description::{Connection, DataPoint, Description, standard};
 use packgate_protocols::ws::Status;
 use packgate_protocols::{TagNumber, Value};
 
@@ -64,7 +63,7 @@ pub(super) async fn run(args: Args) -> anyhow::Result<()> {
     let output = args.output.clone().or_else(free).context("give the description a name with --output")?;
     refuse_to_replace(&output, args.force)?;
     let ranges = if args.all { &[0..=u16::MAX][..] } else { &args.range };
-    let standard = catalogue::description().points.iter().map(|point| point.number);
+    let standard = standard::all().iter().map(|standard| standard.point.number);
     let numbers: BTreeSet<_> = standard.chain(ranges.iter().cloned().flatten().map(TagNumber)).collect();
 
     let Target { address, timeout } = &args.target;

@@ -50,3 +50,20 @@ fn a_flood_of_warnings_is_counted_instead_of_kept() {
     let loaded = read(&format!("<a>{}</a>", TAG.repeat(1001)));
     assert_eq!((loaded.warnings.len(), loaded.warnings[200].text.as_str()), (201, "and 800 more"));
 }
+
+#[test]
+fn the_source_of_a_plc_has_limits_too() {
+    let source = |members: &str| format!("TYPE T : STRUCT\n{members}\nEND_STRUCT\nEND_TYPE");
+    let nested = |levels: usize| {
+        source(&("a : STRUCT ".repeat(levels - 1) + "AB_00001 : REAL;" + &" END_STRUCT;".repeat(levels - 1)))
+    };
+    assert_eq!(numbers(&read(&nested(64))), [1]);
+    for levels in [65, 100_000] {
+        assert_eq!(refusal(nested(levels)), "line 2: more than the limit of 64 levels of nesting");
+    }
+    assert_eq!(refusal(source(&"a:b;".repeat(140_000))), "line 2: more than the limit of 131072 entries");
+    assert_eq!(refusal(source(&"a,".repeat(140_000))), "line 2: more than the limit of 131072 entries");
+    assert_has(&refusal(source(&format!("{} : REAL;", "a".repeat(513)))), "limit of 512 bytes in a name");
+    assert_has(&refusal(source(&" ".repeat(16 << 20))), "limit of 16 MiB");
+    assert_eq!(refusal(source(&"(* ".repeat(100_000))), "line 2: a comment or an attribute is never closed");
+}

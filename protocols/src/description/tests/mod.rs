@@ -1,6 +1,11 @@
 //! Descriptions as vendors might write them. All samples are made up: no vendor's file is public.
 
+mod headers;
+mod hidden_rows;
+mod kinds;
 mod limits;
+mod numbers;
+mod plc;
 mod tables;
 mod xml;
 
@@ -24,6 +29,20 @@ fn refusal(text: impl AsRef<[u8]>) -> String {
 fn summary(loaded: &Loaded) -> Vec<String> {
     let line = |point: &DataPoint| format!("{} {} {} {}", point.number, point.name, point.data_type, point.access);
     loaded.description.points.iter().map(line).collect()
+}
+
+fn numbers(loaded: &Loaded) -> Vec<u16> {
+    loaded.description.points.iter().map(|point| point.number.0).collect()
+}
+
+fn zipped(parts: &[(&str, &str)]) -> Vec<u8> {
+    let mut archive = zip::ZipWriter::new(std::io::Cursor::new(Vec::new()));
+    for (name, text) in parts {
+        let options = zip::write::SimpleFileOptions::default().compression_method(zip::CompressionMethod::Stored);
+        archive.start_file(*name, options).unwrap();
+        std::io::Write::write_all(&mut archive, text.as_bytes()).unwrap();
+    }
+    archive.finish().unwrap().into_inner()
 }
 
 fn warnings(loaded: &Loaded) -> Vec<String> {
@@ -119,7 +138,7 @@ proptest! {
 
     #[test]
     fn a_damaged_file_never_panics(
-        name in prop::sample::select(vec!["PDACONF.XML", "german.xml", "tags.csv", "tags.xlsx"]),
+        name in prop::sample::select(vec!["PDACONF.XML", "german.xml", "tags.csv", "tags.xlsx", "types.typ", "block.db"]),
         edits in prop::collection::vec((any::<prop::sample::Index>(), any::<prop::sample::Index>(), 0..40_usize), 1..4),
     ) {
         let mut bytes = std::fs::read(fixture(name)).unwrap();

@@ -8,10 +8,12 @@ use std::collections::HashSet;
 use roxmltree::{Document, Node, ParsingOptions};
 
 use self::fields::{Fields, elements, own_text};
+use super::carried::has_vendor_prefix;
 use super::draft::{Draft, ListDraft};
-use super::outcome::{Error, Loaded, Place, quote};
+use super::outcome::{Error, Loaded, Note, Place, quote, some_of};
 use super::record::{Record, integer, tag_number};
 use super::vocabulary::{Layout, Role, Vocabulary, Word};
+use super::{carried, kind, plc};
 use crate::{DataType, TagNumber, text};
 
 /// Lists are numbered from here, and data points below.
@@ -43,10 +45,55 @@ pub fn parse_xml(text: &str, layout: &Layout) -> Result<Loaded, Error> {
         }
     })?;
 
+    let root = document.root_element();
+    if root.has_tag_name("TcPlcObject") {
+        return plc::parse(&twincat_source(root, &fields), layout);
+    }
+    let draft = walk(root, fields);
+    if let Some(kind) = kind::of_xml(root) {
+        return match draft.and_then(|draft| draft.finish(&vocabulary)) {
+            Ok(mut loaded) => {
+                let text = format!("the file is {kind}, so check that its numbers are WS tag numbers");
+                loaded.warnings.insert(0, Note::general(text));
+                Ok(loaded)
+            }
+            Err(error) if *layout != Layout::default() => Err(error),
+            Err(_) => Err(kind::refusal(kind)),
+        };
+    }
+    let draft = draft?;
+    // XML has many names that are no fields, so single words count only where whole names find nothing.
+    if draft.is_empty() {
+        let by_words = Vocabulary::reading_words(layout);
+        let second = walk(root, Fields::new(&by_words, text, text.len() - body.len()))?;
+        if !second.is_empty() {
+            return second.finish(&by_words);
+        }
+    }
+    draft.finish(&vocabulary)
+}
+
+fn walk<'a>(root: Node<'a, '_>, fields: Fields<'a>) -> Result<Draft, Error> {
     let mut walk = Walk { fields, draft: Draft::default(), point_names: HashSet::new(), doubtful: Vec::new() };
-    walk.visit(document.root_element(), Around::default())?;
+    walk.visit(root, Around::default())?;
     walk.settle_doubts()?;
-    walk.draft.finish(&vocabulary)
+    Ok(walk.draft)
+}
+
+/// The PLC source that TwinCAT wraps in XML, with each declaration on the line that it has in the file.
+fn twincat_source(root: Node, fields: &Fields) -> String {
+    let mut source = String::new();
+    let mut line = 1;
+    let declarations = root.descendants().filter(|node| node.has_tag_name("Declaration"));
+    for node in declarations.filter_map(|node| node.first_child()) {
+        let text = node.text().unwrap_or_default();
+        let gap = fields.place_at(node.range().start).line.saturating_sub(line);
+        source.push_str(&"\n".repeat(gap));
+        source.push_str(text);
+        source.push(' ');
+        line += gap + text.matches('\n').count();
+    }
+    source
 }
 
 struct Walk<'a, 'input> {
@@ -177,6 +224,7 @@ impl<'a, 'input> Walk<'a, 'input> {
             let around = self.fields.record(outer).fields;
             record.fields.extend(around.into_iter().filter(|field| !field.word.is_any(&Role::ESSENTIAL)));
         }
+        carried::add_from_name(&mut record, self.fields.vocabulary);
         self.fields.add_values(outer.unwrap_or(node), &mut record.values);
         if around.is_list {
             self.draft.listed.push(record)
@@ -272,6 +320,13 @@ impl<'a, 'input> Walk<'a, 'input> {
             let mut record = self.fields.record(node);
             self.complete(node, &word, &mut record, None);
             let missing = record.missing();
+            if (1..3).contains(&missing.len()) {
+                self.draft.came_near(3 - missing.len(), || {
+                    let names = some_of(record.fields.iter().map(|field| quote(&field.word.written)));
+                    let missing: Vec<_> = missing.iter().map(|role| role.label()).collect();
+                    record.place.note(format!("<{}> has {names}, but no {}", word.written, missing.join(" or ")))
+                });
+            }
             let is_meant = likeness.is_named_so
                 || self.point_names.contains(node.tag_name().name())
                 || missing.is_empty() && self.point_names.is_empty()
@@ -298,10 +353,4 @@ impl<'a, 'input> Walk<'a, 'input> {
 /// Whether the element holds a text at most.
 fn is_bare(node: Node) -> bool {
     node.attributes().len() == 0 && elements(node).next().is_none()
-}
-
-/// `WS_…`, `KHS_…` and the like.
-fn has_vendor_prefix(name: &str) -> bool {
-    let is_prefix = |prefix: &str| (2..=4).contains(&prefix.len()) && prefix.bytes().all(|c| c.is_ascii_uppercase());
-    name.split_once('_').is_some_and(|(prefix, _)| is_prefix(prefix))
 }

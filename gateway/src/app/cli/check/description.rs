@@ -4,8 +4,7 @@ use std::io::{self, Write};
 use std::path::Path;
 
 use anyhow::anyhow;
-use packgate_mappings::catalogue;
-use packgate_protocols::description::{self, DataPoint, Layout, Loaded, Place, Texts};
+use packgate_protocols::description::{self, DataPoint, Layout, Loaded, Place, Texts, standard};
 use serde_json::json;
 
 use super::{Args, configuration, refuse_to_replace, save, show_warnings, table};
@@ -59,11 +58,12 @@ fn as_machine(file: &Path, layout: toml::Table) -> Option<Config> {
     config::parse(&text, Path::new("")).ok()
 }
 
-/// What only the standard data points can show, such as a column of row numbers taken for the tag numbers.
+/// Each standard name at another number, and the types that are guessed.
 fn suspect_entries(loaded: &Loaded) -> impl Iterator<Item = String> {
     let points = || loaded.description.points.iter().zip(&loaded.places);
-    let moved = points().filter(|(point, _)| point.name.starts_with(['W', 'w'])).filter_map(|(point, place)| {
-        let usual = catalogue::by_name(&point.name).filter(|usual| usual.number != point.number)?.number;
+    let moved = points().filter_map(|(point, place)| {
+        let usual = standard::numbers_of(&point.name);
+        let usual = usual.first().filter(|_| !usual.contains(&point.number))?;
         Some(format!("{place}: {} has the number {}; its standard number is {usual}", point.name, point.number))
     });
     let guessed = points().filter(|(point, _)| point.type_guessed).count();

@@ -14,7 +14,7 @@ use crate::runtime::logging::Plain;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
-    /// A configuration, or a description as XML, CSV or xlsx
+    /// A configuration, or a description as XML, CSV, xlsx or the source of a PLC type or data block
     file: PathBuf,
     /// Print the result as JSON
     #[arg(long)]

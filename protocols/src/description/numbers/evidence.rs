@@ -1,0 +1,240 @@
+//! What the title and the values of a column say about whether it holds tag numbers.
+
+use std::collections::BTreeSet;
+use std::fmt;
+
+use crate::TagNumber;
+use crate::description::carried::{Carrier, has_vendor_prefix, is_padded};
+use crate::description::outcome::quote;
+use crate::description::record::{Field, integer};
+use crate::description::standard;
+use crate::description::title::{Meaning, Title, UNCLEAR_NUMBER};
+use crate::description::vocabulary::{Origin, Role, Word};
+
+/// Row numbers and offsets meet the standard numbers 0 and 1 by chance.
+const FIRST_TELLING_NUMBER: u16 = 2;
+/// Input and holding registers, as Modbus tools number them. WS has parameters and measured values there.
+const REGISTERS: std::ops::RangeInclusive<i64> = 30000..=49999;
+
+/// Under a vague title, "Address" may as well hold DB10.DBD4, and "Plant tag number" TT-101.
+pub(super) fn may_hold_text(word: &Word) -> bool {
+    word.origin == Origin::Words || word.rank(Role::Number).is_none_or(|rank| rank > 1)
+}
+
+/// What else the numbers of a column may be.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(super) enum Doubt {
+    Rows,
+    Offsets,
+    Registers,
+    /// A standard name, and the number that the standard has for it.
+    NotStandard(String, TagNumber),
+    NotInNames,
+    /// Nothing speaks against them, but the title does not say enough.
+    Unproven,
+}
+
+impl fmt::Display for Doubt {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Rows => f.write_str("may only count the entries, as row numbers do"),
+            Self::Offsets => f.write_str("may hold byte offsets in the PLC or Modbus registers"),
+            Self::Registers => f.write_str("may hold Modbus registers"),
+            Self::NotStandard(name, number) => write!(
+                f,
+                "may hold row numbers, byte offsets or Modbus registers: the standard number of {} is {number}",
+                quote(name)
+            ),
+            Self::NotInNames => f.write_str("differs from the numbers in the names"),
+            Self::Unproven => f.write_str("may hold other numbers, such as byte offsets or Modbus registers"),
+        }
+    }
+}
+
+/// How far a column is trusted, the best first.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Trust {
+    /// Its title says that it is the tag number.
+    Explicit,
+    /// The standard names in it have their standard numbers.
+    Confirmed,
+    Plausible,
+    /// Numbers in names or comments.
+    Carried,
+    Doubted,
+    /// It goes 1, 2, 3…
+    Counting,
+    /// A number in a few of the names or comments, or text in place of numbers.
+    Stray,
+}
+
+#[derive(Debug)]
+pub(super) struct Verdict {
+    pub trust: Trust,
+    pub doubt: Option<Doubt>,
+}
+
+/// How often the numbers of a column are the expected ones.
+#[derive(Default)]
+struct Tally {
+    equal: usize,
+    different: usize,
+}
+
+impl Tally {
+    fn add(&mut self, is_equal: bool) {
+        if is_equal { self.equal += 1 } else { self.different += 1 }
+    }
+}
+
+pub(super) struct Evidence<'a> {
+    pub word: &'a Word,
+    values: Vec<i64>,
+    with_standard: Tally,
+    first_not_standard: Option<Doubt>,
+    with_names: Tally,
+    has_padded: bool,
+    has_vendor_name: bool,
+}
+
+impl<'a> Evidence<'a> {
+    pub(super) fn new(word: &'a Word) -> Self {
+        Self {
+            word,
+            values: Vec::new(),
+            with_standard: Tally::default(),
+            first_not_standard: None,
+            with_names: Tally::default(),
+            has_padded: false,
+            has_vendor_name: false,
+        }
+    }
+
+    /// `in_name` is the number that the name carries.
+    pub(super) fn add(&mut self, field: &Field, name: &str, in_name: Option<&Field>) {
+        let Some(value) = integer(&field.value) else { return };
+        self.values.push(value);
+        self.has_padded |= is_padded(&field.value);
+        self.has_vendor_name |= has_vendor_prefix(name);
+        let usual = standard::numbers_of(name);
+        if let Some(first) = usual.first().filter(|first| first.0 >= FIRST_TELLING_NUMBER) {
+            let is_usual = usual.iter().any(|number| i64::from(number.0) == value);
+            self.with_standard.add(is_usual);
+            if !is_usual && self.first_not_standard.is_none() {
+                self.first_not_standard = Some(Doubt::NotStandard(name.to_owned(), *first));
+            }
+        }
+        if let Some(in_name) = in_name.filter(|it| is_padded(&it.value) || has_vendor_prefix(name)) {
+            self.with_names.add(integer(&in_name.value) == Some(value));
+        }
+    }
+
+    pub(super) fn is_confirmed(&self) -> bool {
+        self.with_standard.equal > self.with_standard.different
+    }
+
+    /// `rows` is how many records the section has. `is_for_modbus` says that another of its titles is about Modbus.
+    pub(super) fn judge(&self, rows: usize, is_for_modbus: bool) -> Verdict {
+        if let Origin::Carried(carrier) = self.word.origin {
+            return self.judge_carried(carrier, rows);
+        }
+        let rank = self.word.rank(Role::Number).unwrap_or(UNCLEAR_NUMBER);
+        if self.values.is_empty() && may_hold_text(self.word) {
+            return Verdict { trust: Trust::Stray, doubt: None };
+        }
+        if self.is_confirmed() {
+            return Verdict { trust: if rank == 0 { Trust::Explicit } else { Trust::Confirmed }, doubt: None };
+        }
+        let title = Title::read(&self.word.written);
+        let pattern = self.pattern(rank, &title, is_for_modbus);
+        let names_differ = self.with_names.different > self.with_names.equal && 2 * self.with_names.different >= rows;
+        let not_standard = self.not_standard(if rank > 1 { 1 } else { 2 });
+        let trust = match (rank, &pattern) {
+            (0, None) => Trust::Explicit,
+            (0, Some(_)) if !names_differ => Trust::Plausible,
+            (_, Some(Doubt::Rows)) if self.counts_up() => Trust::Counting,
+            (_, Some(_)) => Trust::Doubted,
+            (1, None) if names_differ && not_standard.is_some() => Trust::Doubted,
+            (2.., None) if names_differ || not_standard.is_some() => Trust::Doubted,
+            _ => Trust::Plausible,
+        };
+        let not_in_names = (names_differ && trust == Trust::Doubted).then_some(Doubt::NotInNames);
+        let unproven = self.is_unproven(rank, &title).then_some(Doubt::Unproven);
+        Verdict { trust, doubt: pattern.or(not_standard).or(not_in_names).or(unproven) }
+    }
+
+    fn judge_carried(&self, carrier: Carrier, rows: usize) -> Verdict {
+        let is_proven = match carrier {
+            Carrier::Name => self.has_padded || self.has_vendor_name,
+            Carrier::Label => true,
+            Carrier::Comment | Carrier::CommentAbove => self.has_padded,
+        };
+        let counts = self.counts_up().then_some(Doubt::Rows);
+        let doubt = counts.or(self.not_standard(2)).or((!is_proven).then_some(Doubt::Unproven));
+        let is_usual = self.is_confirmed() || self.has_padded || 2 * self.values.len() >= rows;
+        Verdict {
+            trust: if is_usual { Trust::Carried } else { Trust::Stray },
+            doubt: doubt.filter(|_| !self.is_confirmed()),
+        }
+    }
+
+    /// A vendor may move one standard data point, but hardly most of them.
+    fn not_standard(&self, at_least: usize) -> Option<Doubt> {
+        let Tally { equal, different } = self.with_standard;
+        self.first_not_standard.clone().filter(|_| different > equal && different >= at_least)
+    }
+
+    /// What the numbers look like, if not like tag numbers.
+    fn pattern(&self, rank: usize, title: &Title, is_for_modbus: bool) -> Option<Doubt> {
+        let sorted: Vec<i64> = self.values.iter().copied().collect::<BTreeSet<_>>().into_iter().collect();
+        let (&lowest, &highest) = sorted.first().zip(sorted.last())?;
+        let count = sorted.len();
+        let is_address = title.has(Meaning::Address) && !title.has(Meaning::Standard);
+        let steps_of = |step: i64| {
+            let steps = sorted.windows(2).filter(|pair| pair[0].checked_add(step) == Some(pair[1])).count();
+            2 * steps >= count && (count > 2 || is_address || lowest == 0)
+        };
+        let are_even = sorted.iter().all(|value| value % 2 == 0);
+        let are_registers = REGISTERS.contains(&lowest) && REGISTERS.contains(&highest);
+        let is_dense = count > 1 && (0..=10).contains(&lowest) && highest - lowest < 3 * count as i64;
+
+        if title.has(Meaning::Modbus) {
+            Some(Doubt::Registers)
+        } else if title.has(Meaning::Memory) || is_address && title.has(Meaning::Plc) {
+            Some(Doubt::Offsets)
+        } else if title.has(Meaning::Row) || self.counts_up() {
+            Some(Doubt::Rows)
+        } else if rank == 0 {
+            (lowest == 0 && count > 2 && steps_of(4)).then_some(Doubt::Offsets)
+        } else if are_registers && (is_address || is_for_modbus || steps_of(2) || lowest % 10000 == 1 && rank > 1) {
+            Some(Doubt::Registers)
+        } else if steps_of(2) || are_even && (steps_of(4) || lowest == 0 && is_address) {
+            Some(Doubt::Offsets)
+        } else if is_dense || lowest == 10 && steps_of(10) || rank > 1 && highest < 100 && (count > 1 || highest == 1) {
+            Some(if is_address { Doubt::Offsets } else { Doubt::Rows })
+        } else {
+            (is_address && is_for_modbus).then_some(Doubt::Registers)
+        }
+    }
+
+    /// Whether the values go 1, 2, 3…, perhaps starting again in each group or sheet.
+    fn counts_up(&self) -> bool {
+        let starts = |value: i64| value == 0 || value == 1;
+        self.values.contains(&3)
+            && starts(self.values[0])
+            && self.values.windows(2).all(|pair| starts(pair[1]) || pair[0].checked_add(1) == Some(pair[1]))
+    }
+
+    /// "Address" and "Valve no." need values that are typical of WS.
+    fn is_unproven(&self, rank: usize, title: &Title) -> bool {
+        let is_typical = |value: &i64| match u16::try_from(*value) {
+            Ok(50000..60000) => true,
+            Ok(number @ 100..30000) => standard::by_number(TagNumber(number)).is_some(),
+            _ => false,
+        };
+        let is_address = title.has(Meaning::Address) && !title.has(Meaning::Standard);
+        let agrees_with_names = self.with_names.equal > self.with_names.different;
+        let is_typical_address = rank < UNCLEAR_NUMBER && (self.has_padded || self.values.iter().any(is_typical));
+        (is_address || rank == UNCLEAR_NUMBER) && !agrees_with_names && !is_typical_address
+    }
+}
