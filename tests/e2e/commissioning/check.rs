@@ -99,3 +99,37 @@ fn a_configuration_shows_where_state_speed_and_counts_come_from() {
     let report: Value = serde_json::from_str(&folder.run(&["check", "packgate.toml.txt", "--json"]).success()).unwrap();
     assert_eq!(report["machines"][0]["sources"]["state"], "WS_Cur_State (300)");
 }
+
+#[test]
+fn the_source_of_a_plc_describes_a_machine() {
+    let machine = format!("[[machine]]\nname = 'a'\naddress = '127.0.0.1:1'\ndescription = {:?}", sample("block.db"));
+    assert_has(
+        &Folder::with_config(&machine).run(&["check", "packgate.toml"]).success(),
+        &[
+            "state WS_Cur_State_00300 (300)",
+            "processed WS_Tot_Bottles_50005 (50005)",
+            r#"block.db: line 20: "Spare" is skipped: it has no number"#,
+        ],
+    );
+}
+
+#[test]
+fn a_configuration_is_warned_of_a_description_with_row_numbers_for_tag_numbers() {
+    let folder = Folder::with_config("[[machine]]\nname = 'a'\naddress = '127.0.0.1:1'\ndescription = 'tags.csv'");
+    folder.write("tags.csv", "Nr;Name;Typ\n117;WS_Cur_State;DWORD\n131;WS_Tot_Bottles;UDINT\n");
+    let parts = ["tags.csv: line 2", "row numbers", r#"the standard number of "WS_Cur_State" is 300"#];
+    assert_has(&folder.run(&["check", "packgate.toml"]).success(), &parts);
+}
+
+#[test]
+fn a_configuration_that_is_not_in_utf8_is_warned_of() {
+    let folder = Folder::new();
+    let config = |name: &[u8]| [b"[[machine]]\r\nname = '", name, b"'\r\naddress = '127.0.0.1:1'\r\n"].concat();
+    let warning = "packgate.toml: line 2: the file is not in UTF-8 and is read as Windows-1252";
+    folder.write("packgate.toml", config(b"Plni\xe8ka"));
+    assert_has(&folder.run(&["check", "packgate.toml"]).success(), &[warning]);
+    folder.write("packgate.toml", config(b"\xb9\xe0\xd7\xb0"));
+    folder.run(&["check", "packgate.toml"]).fails_with(&["a name has up to 64 letters", warning]);
+    folder.write("packgate.toml", config("Plnička".as_bytes()));
+    assert!(!folder.run(&["check", "packgate.toml"]).success().contains("warning"));
+}

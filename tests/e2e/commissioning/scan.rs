@@ -108,3 +108,37 @@ fn a_scan_never_replaces_a_file_unasked() {
     assert_has(&scan(&machine, &folder, &[]).success(), &["description = \"PDACONF-2.XML\""]);
     assert_eq!(written(&folder), "the vendor's");
 }
+
+#[test]
+fn a_string_that_also_reads_as_0_is_found_as_a_string() {
+    let machine = Machine::new([20, 30, 31, 32, 33, 34, 300].map(|tag| (tag, 0)));
+    let folder = Folder::new();
+    for (tag, text) in [(20, "F-100"), (30, "V1.2"), (31, ""), (32, "0"), (34, "Pils"), (300, "junk")] {
+        machine.set_text(tag, text);
+    }
+    machine.script(|request| if (request.command, request.tag) == (8, 33) { Answer::Close } else { Answer::Normal });
+    assert_has(
+        &scan(&machine, &folder, &["--range", "30-34"]).success(),
+        &[
+            "WS_Test_Hex32_1 String16",
+            "Tag_00030 String16",
+            "V1.2",
+            "Tag_00031 Unsigned32 (guessed)",
+            "Tag_00032 Unsigned32 (guessed)",
+            "Tag_00033 Unsigned32 (guessed)",
+            "Tag_00034 String16",
+            "WS_Cur_State Hex32",
+        ],
+    );
+}
+
+#[test]
+fn scan_and_read_know_the_standard_data_points_whose_types_are_inferred() {
+    let machine = Machine::new([(50257, 812), (40132, 0.75f32.to_bits())]);
+    let folder = Folder::new();
+    let shown = scan(&machine, &folder, &[]).success();
+    assert_has(&shown, &["WS_Good_Products Unsigned32 (guessed)", "WS_Fill_Factor_40132 Real (guessed)"]);
+    for tag in ["WS_Good_Products", "50257"] {
+        assert_has(&folder.run(&["read", &machine.address.to_string(), tag]).success(), &["WS_Good_Products", "812"]);
+    }
+}

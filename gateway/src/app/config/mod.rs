@@ -27,7 +27,22 @@ use crate::{history, simulator};
 const MAX_MACHINES: usize = 2000;
 
 pub(crate) fn load(path: &Path) -> anyhow::Result<Config> {
-    parse(&text::read(path)?, path)
+    let (text, code_page_line) = text::read_noting_code_page(path)?;
+    // Only the line's number is shown, since it may hold a password.
+    let warning = code_page_line.map(|line| {
+        format!(
+            "{}: line {line}: the file is not in UTF-8 and is read as Windows-1252, \
+             which garbles the letters of any other code page; save it as UTF-8",
+            path.display()
+        )
+    });
+    // A garbled name may be the cause of an error.
+    let mut config = parse(&text, path).map_err(|error| match &warning {
+        Some(warning) => anyhow!("{error}\n{warning}"),
+        None => error,
+    })?;
+    config.warnings.extend(warning);
+    Ok(config)
 }
 
 /// `path` names the text in messages, and relative paths start from its folder.

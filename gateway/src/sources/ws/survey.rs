@@ -3,8 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{Context, bail};
-use packgate_mappings::catalogue;
-use packgate_protocols::description::DataPoint;
+use packgate_protocols::description::{DataPoint, standard};
 use packgate_protocols::ws::{self, Client, Read, Reply, Status};
 use packgate_protocols::{Access, DataType, TagNumber, Value};
 use tokio::time::Instant;
@@ -14,6 +13,10 @@ use crate::diagnostics::bits;
 /// How often a request is tried that the machine is too busy for, or a connection that it refuses.
 const ATTEMPTS: u32 = 5;
 const PAUSE: Duration = Duration::from_millis(200);
+/// Vendors reuse the standard numbers below this one, also for strings.
+const FIRST_FIXED_NUMBER: TagNumber = TagNumber(100);
+/// How often asking for the string behind a 0 may cost the connection before that is given up.
+const ZERO_CHECK_LOSSES: u32 = 3;
 
 /// Connects, and makes sure that it is WS that answers.
 pub(crate) async fn connect(address: &str, timeout: Duration) -> anyhow::Result<Client> {
@@ -46,6 +49,8 @@ pub(crate) struct Survey {
     due: Instant,
     /// `READ_STRING` is optional, and is not sent again once it has upset the machine.
     strings: bool,
+    /// How often asking for the string behind a 0 has cost the connection.
+    zero_check_losses: u32,
 }
 
 impl Survey {
@@ -58,12 +63,20 @@ impl Survey {
     ) -> anyhow::Result<Self> {
         let client = Some(connect(address, timeout).await?);
 
-        Ok(Self { address: address.to_owned(), timeout, client, period, due: Instant::now(), strings })
+        Ok(Self {
+            address: address.to_owned(),
+            timeout,
+            client,
+            period,
+            due: Instant::now(),
+            strings,
+            zero_check_losses: 0,
+        })
     }
 
     /// Fails only when the machine is lost for good.
     pub(crate) async fn ask(&mut self, number: TagNumber) -> anyhow::Result<Answer> {
-        let standard = catalogue::by_number(number);
+        let standard = standard::by_number(number);
         let mut reads = [Read::Value(number), Read::Text(number)];
         if standard.is_some_and(|point| point.data_type == DataType::String16) {
             reads.reverse();
@@ -76,6 +89,14 @@ impl Survey {
             }
             match self.request(read).await? {
                 Some(Reply::Value(bits)) => {
+                    let may_be_string = standard.is_none() || number < FIRST_FIXED_NUMBER;
+                    if bits == 0
+                        && may_be_string
+                        && read == reads[0]
+                        && let Some(text) = self.text_behind_zero(number).await?
+                    {
+                        return Ok(found(number, DataType::String16, Value::text(text)));
+                    }
                     let data_type = bits::guess(number, bits, standard.map(|point| point.data_type));
                     let value = Value::from_bits(data_type, bits).unwrap_or(Value::Unsigned(bits));
                     return Ok(found(number, data_type, value));
@@ -88,6 +109,22 @@ impl Survey {
             }
         }
         Ok(Answer::Refused(refusal))
+    }
+
+    /// One server answers `READ_SVALUE` on a string tag with success and 0.
+    async fn text_behind_zero(&mut self, number: TagNumber) -> anyhow::Result<Option<String>> {
+        if !self.strings || self.zero_check_losses == ZERO_CHECK_LOSSES {
+            return Ok(None);
+        }
+        match self.request(Read::Text(number)).await? {
+            // An empty text, or the number written out, does not show a string.
+            Some(Reply::Text(text)) if !matches!(text.split('\0').next(), Some("" | "0")) => return Ok(Some(text)),
+            Some(Reply::Refused(Status::UnknownCommand)) => self.strings = false,
+            // The machine may still take READ_STRING for its strings.
+            None => self.zero_check_losses += 1,
+            Some(_) => {}
+        }
+        Ok(None)
     }
 
     /// Whether strings are still being asked for.
@@ -135,11 +172,11 @@ impl Survey {
 }
 
 fn found(number: TagNumber, data_type: DataType, value: Value) -> Answer {
-    let standard = catalogue::by_number(number);
+    let standard = standard::by_number(number);
     let mut point =
         standard.cloned().unwrap_or_else(|| DataPoint::new(number, format!("Tag_{number:05}"), data_type, Access::R));
     point.type_guessed =
-        standard.is_none_or(|standard| standard.data_type != data_type) && data_type != DataType::String16;
+        standard.is_none_or(|it| it.type_guessed || it.data_type != data_type) && data_type != DataType::String16;
     // Reading cannot show that a tag may be written.
     point.data_type = data_type;
     point.access = Access::R;
