@@ -97,6 +97,9 @@ impl Draft {
         if !faults.is_empty() {
             return Err(Error { file: None, faults });
         }
+        if points.all.is_empty() {
+            return Err(Error { file: None, faults: self.warnings.finish() });
+        }
         for (role, name) in vocabulary.layout.fields().filter(|(role, _)| reader.used.iter().all(|it| it.0 != *role)) {
             let text = format!("no data point has {name:?}, which the layout gives as `{}`", role.label());
             self.warnings.push(Note::general(text));

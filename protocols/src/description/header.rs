@@ -119,6 +119,10 @@ impl Header {
         if self.is_like_data {
             return place.note(format!("{titles} has no header above it; add a row such as Number, Name, Type"));
         }
+        if self.columns.len() == 1 {
+            let lacks = "no columns for number, name and type, with a comma, semicolon, tab or | between them";
+            return place.note(format!("there is no header: the first row is {titles}, and has {lacks}"));
+        }
         if missing.is_empty() {
             return place
                 .note(format!("the header is {titles}, but no row under it has a number, a name and a known type"));

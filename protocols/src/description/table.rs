@@ -8,6 +8,8 @@ use super::vocabulary::{Role, Vocabulary};
 
 /// How many rows may stand between a header that is not certain and its first data point.
 const MAX_WAITING_ROWS: usize = 1000;
+/// After this many rows without a data point, only a certain header is still looked for.
+const MAX_ROWS_BY_WORDS: usize = 10_000;
 
 /// The cells of a row that are not empty, by column.
 pub(super) type Cells = Vec<(usize, String)>;
@@ -20,6 +22,8 @@ pub(super) struct Table<'a> {
     header: Header,
     section: Option<usize>,
     candidate: Option<Candidate>,
+    /// How many rows were read word by word since the last data point.
+    rows_by_words: usize,
 }
 
 /// A row that has the words of a header. A title block may have them too, so it counts once a data point fits it.
@@ -32,7 +36,7 @@ struct Candidate {
 
 impl<'a> Table<'a> {
     pub(super) fn new(vocabulary: &'a Vocabulary<'a>, draft: &'a mut Draft) -> Self {
-        Self { vocabulary, draft, header: Header::default(), section: None, candidate: None }
+        Self { vocabulary, draft, header: Header::default(), section: None, candidate: None, rows_by_words: 0 }
     }
 
     pub(super) fn may_have_header(&self) -> bool {
@@ -63,7 +67,10 @@ impl<'a> Table<'a> {
         if let Some(candidate) = self.candidate.take_if(fits) {
             self.start_section(candidate.header, &candidate.place)?;
             self.read_rows(candidate.rows_below)?;
-        } else if !self.header.has_type_in(self.vocabulary, &cells) {
+        } else if self.header.has_type_in(self.vocabulary, &cells) {
+            self.rows_by_words = 0;
+        } else if self.rows_by_words < MAX_ROWS_BY_WORDS {
+            self.rows_by_words += 1;
             let header = self.as_header(&place, &cells);
             if header.is_possible() {
                 self.reject_candidate()?;

@@ -107,7 +107,8 @@ impl Title {
         held.dedup();
         let is_point = self.has_any(&[Meaning::Point, Meaning::Variable]);
         let roles = match held[..] {
-            _ if self.has(Meaning::Other) => vec![],
+            // "Machine name" is about something else, but "Machine tag name" may not be.
+            _ if self.has(Meaning::Other) && (!self.has(Meaning::Point) || held.is_empty()) => vec![],
             // Under "Variable ID" or "WS Datenpunkt", the values tell whether it is the number or the name.
             [Role::Number] if self.has(Meaning::Id) && is_point => vec![Role::Number, Role::Name],
             [] if is_point && !self.has(Meaning::Unknown) => vec![Role::Number, Role::Name],
@@ -124,7 +125,8 @@ impl Title {
     fn rank(&self, role: Role) -> Option<usize> {
         match role {
             Role::Number => self.number_rank(),
-            Role::Name | Role::Type if self.has_any(&[Meaning::Row, Meaning::Display]) => None,
+            Role::Name | Role::Type if self.has(Meaning::Row) && !self.has(Meaning::Point) => None,
+            Role::Name | Role::Type if self.has(Meaning::Display) => None,
             Role::Name | Role::Type => {
                 let says_so = self.has_any(&[Meaning::Name, Meaning::Type]);
                 let is_standard = says_so && self.has(Meaning::Standard) && self.is_plain();
@@ -137,10 +139,13 @@ impl Title {
     }
 
     fn number_rank(&self) -> Option<usize> {
-        if self.has_any(&Meaning::AGAINST_TAG_NUMBER) {
-            return None;
-        }
         let is_standard = self.has(Meaning::Standard);
+        if self.has_any(&Meaning::AGAINST_TAG_NUMBER) {
+            // "PLC tag number" and "WS tag number, line 1" may be right if there is nothing better.
+            let is_address = self.has_any(&[Meaning::Memory, Meaning::Modbus, Meaning::Hex]);
+            let may_be_right = self.has(Meaning::Point) && self.has(Meaning::Number) && !is_address;
+            return may_be_right.then_some(if is_standard { 2 } else { UNCLEAR_NUMBER });
+        }
         let is_tag_number = self.has(Meaning::Number) && (is_standard || self.has(Meaning::Point));
         Some(if is_tag_number && (is_standard || self.is_plain()) {
             0

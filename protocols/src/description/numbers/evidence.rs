@@ -1,8 +1,8 @@
 //! What the title and the values of a column say about whether it holds tag numbers.
 
-use std::collections::BTreeSet;
 use std::fmt;
 
+use super::spread::{Spread, is_standard};
 use crate::TagNumber;
 use crate::description::carried::{Carrier, has_vendor_prefix, is_padded};
 use crate::description::outcome::quote;
@@ -13,8 +13,6 @@ use crate::description::vocabulary::{Origin, Role, Word};
 
 /// Row numbers and offsets meet the standard numbers 0 and 1 by chance.
 const FIRST_TELLING_NUMBER: u16 = 2;
-/// Input and holding registers, as Modbus tools number them. WS has parameters and measured values there.
-const REGISTERS: std::ops::RangeInclusive<i64> = 30000..=49999;
 
 /// Under a vague title, "Address" may as well hold DB10.DBD4, and "Plant tag number" TT-101.
 pub(super) fn may_hold_text(word: &Word) -> bool {
@@ -94,6 +92,8 @@ pub(super) struct Evidence<'a> {
     first_not_standard: Option<Doubt>,
     with_names: Tally,
     has_padded: bool,
+    /// Whether a number is written as byte and bit: 4.0.
+    has_bit_part: bool,
     has_vendor_name: bool,
 }
 
@@ -106,6 +106,7 @@ impl<'a> Evidence<'a> {
             first_not_standard: None,
             with_names: Tally::default(),
             has_padded: false,
+            has_bit_part: false,
             has_vendor_name: false,
         }
     }
@@ -115,6 +116,7 @@ impl<'a> Evidence<'a> {
         let Some(value) = integer(&field.value) else { return };
         self.values.push(value);
         self.has_padded |= is_padded(&field.value);
+        self.has_bit_part |= field.value.ends_with(".0") || field.value.ends_with(",0");
         self.has_vendor_name |= has_vendor_prefix(name);
         let usual = standard::numbers_of(name);
         if let Some(first) = usual.first().filter(|first| first.0 >= FIRST_TELLING_NUMBER) {
@@ -139,7 +141,7 @@ impl<'a> Evidence<'a> {
             return self.judge_carried(carrier, rows);
         }
         let rank = self.word.rank(Role::Number).unwrap_or(UNCLEAR_NUMBER);
-        if self.values.is_empty() && may_hold_text(self.word) {
+        if self.values.is_empty() && may_hold_text(self.word) && rank > 0 {
             return Verdict { trust: Trust::Stray, doubt: None };
         }
         if self.is_confirmed() {
@@ -149,17 +151,20 @@ impl<'a> Evidence<'a> {
         let pattern = self.pattern(rank, &title, is_for_modbus);
         let names_differ = self.with_names.different > self.with_names.equal && 2 * self.with_names.different >= rows;
         let not_standard = self.not_standard(if rank > 1 { 1 } else { 2 });
+        let unproven = self.is_unproven(rank, &title).then_some(Doubt::Unproven);
         let trust = match (rank, &pattern) {
             (0, None) => Trust::Explicit,
             (0, Some(_)) if !names_differ => Trust::Plausible,
+            (UNCLEAR_NUMBER, _) if self.is_constant() => Trust::Stray,
             (_, Some(Doubt::Rows)) if self.counts_up() => Trust::Counting,
             (_, Some(_)) => Trust::Doubted,
             (1, None) if names_differ && not_standard.is_some() => Trust::Doubted,
             (2.., None) if names_differ || not_standard.is_some() => Trust::Doubted,
+            (UNCLEAR_NUMBER, None) if unproven.is_some() => Trust::Doubted,
             _ => Trust::Plausible,
         };
         let not_in_names = (names_differ && trust == Trust::Doubted).then_some(Doubt::NotInNames);
-        let unproven = self.is_unproven(rank, &title).then_some(Doubt::Unproven);
+
         Verdict { trust, doubt: pattern.or(not_standard).or(not_in_names).or(unproven) }
     }
 
@@ -186,35 +191,32 @@ impl<'a> Evidence<'a> {
 
     /// What the numbers look like, if not like tag numbers.
     fn pattern(&self, rank: usize, title: &Title, is_for_modbus: bool) -> Option<Doubt> {
-        let sorted: Vec<i64> = self.values.iter().copied().collect::<BTreeSet<_>>().into_iter().collect();
-        let (&lowest, &highest) = sorted.first().zip(sorted.last())?;
-        let count = sorted.len();
-        let is_address = title.has(Meaning::Address) && !title.has(Meaning::Standard);
-        let steps_of = |step: i64| {
-            let steps = sorted.windows(2).filter(|pair| pair[0].checked_add(step) == Some(pair[1])).count();
-            2 * steps >= count && (count > 2 || is_address || lowest == 0)
-        };
-        let are_even = sorted.iter().all(|value| value % 2 == 0);
-        let are_registers = REGISTERS.contains(&lowest) && REGISTERS.contains(&highest);
-        let is_dense = count > 1 && (0..=10).contains(&lowest) && highest - lowest < 3 * count as i64;
-
+        let spread = Spread::of(&self.values)?;
+        let is_address = is_address(title);
+        let is_vague = rank > 1 && !title.has(Meaning::Standard);
         if title.has(Meaning::Modbus) {
             Some(Doubt::Registers)
-        } else if title.has(Meaning::Memory) || is_address && title.has(Meaning::Plc) {
-            Some(Doubt::Offsets)
-        } else if title.has(Meaning::Row) || self.counts_up() {
+        } else if self.counts_up() {
             Some(Doubt::Rows)
         } else if rank == 0 {
-            (lowest == 0 && count > 2 && steps_of(4)).then_some(Doubt::Offsets)
-        } else if are_registers && (is_address || is_for_modbus || steps_of(2) || lowest % 10000 == 1 && rank > 1) {
-            Some(Doubt::Registers)
-        } else if steps_of(2) || are_even && (steps_of(4) || lowest == 0 && is_address) {
+            spread.beyond_doubt()
+        } else if title.has(Meaning::Memory) || is_address && title.has(Meaning::Plc) {
             Some(Doubt::Offsets)
-        } else if is_dense || lowest == 10 && steps_of(10) || rank > 1 && highest < 100 && (count > 1 || highest == 1) {
+        } else if title.has(Meaning::Row) && !title.has(Meaning::Point) {
+            Some(Doubt::Rows)
+        } else if is_address && is_for_modbus || spread.is_like_registers(is_address || is_for_modbus, is_vague) {
+            Some(Doubt::Registers)
+        } else if spread.is_like_offsets(is_address) || is_address && self.has_bit_part && spread.is_even() {
+            Some(Doubt::Offsets)
+        } else if spread.is_like_rows(rank > 1) {
             Some(if is_address { Doubt::Offsets } else { Doubt::Rows })
         } else {
-            (is_address && is_for_modbus).then_some(Doubt::Registers)
+            None
         }
+    }
+
+    fn is_constant(&self) -> bool {
+        self.values.len() > 1 && self.values.iter().all(|value| *value == self.values[0])
     }
 
     /// Whether the values go 1, 2, 3…, perhaps starting again in each group or sheet.
@@ -225,16 +227,16 @@ impl<'a> Evidence<'a> {
             && self.values.windows(2).all(|pair| starts(pair[1]) || pair[0].checked_add(1) == Some(pair[1]))
     }
 
-    /// "Address" and "Valve no." need values that are typical of WS.
+    /// "Address" needs values that are typical of WS. "Valve no." needs names that bear its values out.
     fn is_unproven(&self, rank: usize, title: &Title) -> bool {
-        let is_typical = |value: &i64| match u16::try_from(*value) {
-            Ok(50000..60000) => true,
-            Ok(number @ 100..30000) => standard::by_number(TagNumber(number)).is_some(),
-            _ => false,
-        };
-        let is_address = title.has(Meaning::Address) && !title.has(Meaning::Standard);
+        let has_state_or_counter = self.values.iter().any(|value| matches!(value, 300 | 50000..60000));
+        let standard = self.values.iter().filter(|value| **value >= 100 && is_standard(**value)).count();
+        let is_typical = self.has_padded || has_state_or_counter || 2 * standard > self.values.len();
         let agrees_with_names = self.with_names.equal > self.with_names.different;
-        let is_typical_address = rank < UNCLEAR_NUMBER && (self.has_padded || self.values.iter().any(is_typical));
-        (is_address || rank == UNCLEAR_NUMBER) && !agrees_with_names && !is_typical_address
+        !agrees_with_names && (rank == UNCLEAR_NUMBER || is_address(title) && !is_typical)
     }
+}
+
+fn is_address(title: &Title) -> bool {
+    title.has(Meaning::Address) && !title.has(Meaning::Standard)
 }

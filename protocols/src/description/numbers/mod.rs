@@ -1,6 +1,7 @@
 //! Chooses the tag number among the fields that could be one, and says so wherever that is in doubt.
 
 mod evidence;
+mod spread;
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
@@ -84,8 +85,10 @@ impl<'a> Numbers<'a> {
         let mut candidates: Vec<_> = fields
             .filter_map(|field| Some((field, self.verdicts.get(&(record.section, field.word.written.as_str()))?)))
             .collect();
+        let best = record.section.and_then(|section| self.best.get(&section));
+        let is_best = |field: &Field| best.is_some_and(|best| best.written == field.word.written);
         let is_text = |field: &Field| may_hold_text(&field.word) && record::integer(&field.value).is_none();
-        candidates.sort_by_key(|(field, verdict)| (is_text(field), order(&field.word, verdict)));
+        candidates.sort_by_key(|(field, verdict)| (is_text(field), order(&field.word, verdict), !is_best(field)));
         candidates
     }
 

@@ -39,7 +39,7 @@ pub(super) fn parse(text: &str, layout: &Layout) -> Result<Loaded, Error> {
     let vocabulary = Vocabulary::new(layout);
     let mut reader =
         Reader { vocabulary: &vocabulary, types: &found.types, draft: Draft::default(), points: Vec::new() };
-    found.blocks.iter().for_each(|block| reader.read_block(block));
+    found.blocks.iter().try_for_each(|block| reader.read_block(block))?;
     let Reader { mut draft, mut points, .. } = reader;
     if points.is_empty() {
         let mut error = Error::general(
@@ -64,7 +64,7 @@ struct Reader<'a> {
 }
 
 impl<'a> Reader<'a> {
-    fn read_block(&mut self, block: &'a Block) {
+    fn read_block(&mut self, block: &'a Block) -> Result<(), Note> {
         let points_before = self.points.len();
         let mut unnumbered = Vec::new();
         for member in &block.members {
@@ -87,6 +87,7 @@ impl<'a> Reader<'a> {
             }
         }
         self.tell_of(block, &unnumbered, self.points.len() > points_before);
+        self.check_left_over(block)
     }
 
     /// A block that has nothing to do with WS gets one warning for all its members.
@@ -101,13 +102,23 @@ impl<'a> Reader<'a> {
             let text = format!("{names} in {} are skipped: they have no number in name or comment", quote(&block.path));
             self.draft.warnings.push(Place::line(first.line).note(text));
         }
-        if let Some(note) = block.left_over.iter().find_map(number_without_member) {
-            self.draft.warnings.push(note);
-        }
     }
 
-    /// The name, the number and the description of a member.
-    fn record(&self, member: &Member) -> Record {
+    /// Where each number stands below its member, all would go to the next one, and the first would have none.
+    fn check_left_over(&mut self, block: &Block) -> Result<(), Note> {
+        let Some(note) = block.left_over.iter().find_map(number_without_member) else { return Ok(()) };
+        let is_numbered = |record: Record| record.first(Role::Number).is_some();
+        let is_numbered_above = |member| is_numbered(self.record(member)) && !is_numbered(self.own_record(member));
+        let starts_unnumbered = block.members.first().is_some_and(|first| !is_numbered(self.record(first)));
+        if starts_unnumbered && block.members.iter().any(is_numbered_above) {
+            return Err(note);
+        }
+        self.draft.warnings.push(note);
+        Ok(())
+    }
+
+    /// The name and the number of a member, from its own line.
+    fn own_record(&self, member: &Member) -> Record {
         let mut record = Record::new(Place::line(member.line));
         record.section = Some(0);
         record.add(&self.vocabulary.implied(Role::Name, "(the declaration)"), member.name, None);
@@ -115,6 +126,12 @@ impl<'a> Reader<'a> {
         for remark in &member.beside {
             add_numbers(&mut record, remark, Carrier::Comment);
         }
+        record
+    }
+
+    /// Likewise with the number from the lines above, if it has none, and with its description.
+    fn record(&self, member: &Member) -> Record {
+        let mut record = self.own_record(member);
         for remark in member.above.iter().rev().take_while(|remark| !is_disabled_code(remark)) {
             if record.first(Role::Number).is_none() {
                 add_numbers(&mut record, remark, Carrier::CommentAbove);
@@ -163,7 +180,6 @@ fn is_disabled_code(remark: &Token) -> bool {
     remark.kind == Kind::Comment && declares && start.iter().any(|token| token.is(";"))
 }
 
-/// Where each number stands below its member, all would go to the wrong one. The last is then left over.
 fn number_without_member(remark: &Token) -> Option<Note> {
     let mut record = Record::new(Place::line(remark.line));
     add_numbers(&mut record, remark, Carrier::CommentAbove);

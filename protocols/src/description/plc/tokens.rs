@@ -101,6 +101,10 @@ fn nested_comment(text: &str) -> Option<(&str, &str)> {
 
 /// Fails only at the end of the text.
 fn token(text: &str) -> IResult<&str, (Kind, &str)> {
+    // The most common signs start nothing longer.
+    if text.starts_with([';', ',', ')', '[', ']']) {
+        return Ok((&text[1..], (Kind::Sign, &text[..1])));
+    }
     let is_word = |c: char| c.is_alphanumeric() || c == '_';
     let rest_of_line = || take_till(|c| c == '\n');
     let enclosed = |kind, open, close| {

@@ -102,6 +102,7 @@ fn a_refusal_shows_the_header_and_what_it_lacks() {
         ),
         ("Tag Number,Data Type\n300,Real\n", "it has no column for the name"),
         ("Name\tDatentyp\nWS_Cur_State\tDWORD\n", r#""Name", "Datentyp": it has no column for the number"#),
+        ("Number Name Type\n300 A Real\n", r#"there is no header: the first row is "Number Name Type""#),
         ("Tag;Type\nA;Real\n", "it has no column for the number"),
         ("Numéro;Nom;Genre\n300;A;Real\n", r#""Genre": it has no column for the number or the name or the type"#),
         ("Name;Type;Offset\nA;Real;0.0\n", r#""Offset" is not taken, because byte offsets"#),

@@ -36,6 +36,13 @@ fn row_numbers_offsets_and_registers_are_never_taken_without_a_warning() {
         ("Number", "40001 40003 40005", "Modbus"),
         ("Address (Modbus)", "300 401", "Modbus"),
         ("Valve no.", "300 401", "other numbers"),
+        ("PLC tag number", "300 401", "other numbers"),
+        ("Address", "100 110", "offsets"),
+        ("Address", "100 104 200 300", "offsets"),
+        ("Address", "100.0 200.0", "offsets"),
+        ("No.", "101 102 103", "row numbers"),
+        ("Tag Number", "1 2 4 5", "row numbers"),
+        ("Tag Number", "40001 40003 40005", "Modbus"),
     ] {
         let warnings = warnings(&read(&list(title, values, &OWN)));
         assert!(warnings.len() == 1 && warnings[0].contains(expected), "{title} {values}: {warnings:?}");
@@ -49,7 +56,12 @@ fn tag_numbers_are_taken_without_a_warning() {
     for (title, values, names) in [
         ("Nr", "5001 5002 5003", &OWN[..]),
         ("Number", "40001 40002 40051", &OWN),
-        ("Tag Number", "40001 40003 40005", &OWN),
+        ("Tag Number", "40081 40083 40085", &OWN),
+        ("WS address", "40001 40002", &OWN),
+        ("Nr", "401 402 403", &OWN),
+        ("WS Tag Number (Line 1)", "301", &OWN),
+        ("Line 1 WS tag number", "301", &OWN),
+        ("PLC tag number", "100 200 300", &STANDARD),
         ("Address", "300 5001 41000", &OWN),
         ("Address", "100 200 300", &STANDARD),
         ("Index", "100 200 300", &STANDARD),
@@ -138,4 +150,18 @@ fn a_table_with_a_column_of_numbers_wins_over_one_without() {
     let loaded = read("Offset;Name;Type\n0.0;WS_Cur_State_00300;DWord\nNumber;Name;Type\n300;WS_Cur_State;Hex32\n");
     assert_eq!(summary(&loaded), ["300 WS_Cur_State Hex32 R"]);
     assert_has(&warnings(&loaded)[0], "line 1: the table under this header is skipped");
+}
+
+#[test]
+fn of_two_doubtful_columns_one_is_taken_for_all_rows() {
+    let loaded = read(&list("No.;Address", "1;0 2;4 4;8", &OWN));
+    assert_eq!(numbers(&loaded), [0, 4, 8]);
+    assert_has(&warnings(&loaded)[0], "byte offsets");
+    assert_eq!(numbers(&read(&list("Function code;Address", "3;40001 3;40051", &OWN))), [40001, 40051]);
+}
+
+#[test]
+fn a_list_whose_tag_numbers_are_all_unreadable_is_refused() {
+    let text = list("No.;Weihenstephan Tag Number", "1;3E+02 2;4.1E+04", &OWN);
+    assert_has(&refusal(text), r#"line 2: "A" is skipped: it has no number in "Weihenstephan Tag Number""#);
 }

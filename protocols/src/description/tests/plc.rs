@@ -127,7 +127,7 @@ fn what_may_be_lost_or_misread_is_a_warning() {
     for (members, expected) in [
         ("AA_00301 : DWORD;\nBB_05000 : ARRAY[1..4] OF REAL;", r#"line 3: "BB_05000" is skipped: it is an array"#),
         ("AA_00301 : DWORD;\nBB_05000 : STRUCT x : REAL; END_STRUCT;", "it is a structure"),
-        ("A : DWORD;\n// Tag 301\nB : REAL;\n// Tag 41000", "line 5: the number 41000 belongs to no member"),
+        ("A : DWORD; // Tag 301\n// Tag 41000 is free", "line 3: the number 41000 belongs to no member"),
         ("A : DWORD; // 5001", "may hold other numbers"),
         ("A : REAL; // Tag 1\nB : REAL; // Tag 2\nC : REAL; // Tag 3", "may only count the entries"),
     ] {
@@ -148,6 +148,7 @@ fn a_source_that_would_be_misread_is_refused_with_the_line() {
         ("A : DWORD := 1\nB : REAL; // Tag 401", "line 2: the declaration lacks its semicolon"),
         ("A DWORD; // Tag 301", r#"line 2: expected a colon after "A", but found "DWORD""#),
         ("A : DWORD; (* Tag 301", "line 2: a comment or an attribute is never closed"),
+        ("A : DWORD;\n// Tag 301\nB : REAL;\n// Tag 41000", "line 5: the number 41000 belongs to no member"),
         ("A : INT; // Tag 301", r#"line 2: "A" has the unknown type "INT""#),
         ("AA_00301 : DWORD; // Tag 302", r#"line 2: "AA_00301" has two numbers"#),
         ("A : DWORD; // Tag 301\nB : REAL; // Tag 301", "line 3: number 301 has two meanings"),
@@ -173,5 +174,29 @@ fn a_tag_list_that_starts_with_the_word_type_is_no_source() {
     ] {
         let separator = if start.contains('\t') { "\t" } else { ";" };
         assert_eq!(numbers(&read(&format!("{start}\n{}\n", ["Real", "A", "401"].join(separator)))), [401], "{start}");
+    }
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig {
+        cases: 1000,
+        rng_seed: prop::test_runner::RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    })]
+
+    #[test]
+    fn any_remark_is_survived_and_changes_no_other_member(
+        remark in "(Tag|WS|Nr|ä|[0-9]{1,6}|[ :;.,'\"#–…(*/{=-]|\\.\\.| - |\\[){0,12}",
+        name in "(WS|ä|_|[0-9]{1,5}| |\u{ad}){1,5}",
+    ) {
+        let source = in_type(&format!("AA_65001 : DWORD;\n\n// {remark}\n\"{name}\" : REAL; // {remark}"));
+        match parse(source.as_bytes(), &Layout::default()) {
+            Ok(loaded) => {
+                prop_assert_eq!(&summary(&loaded)[0], "65001 AA_65001 Hex32 R");
+                prop_assert_eq!(summary(&read(&to_xml(&loaded.description))), summary(&loaded));
+            }
+            Err(error) => prop_assert!(error.to_string().starts_with("line 5: "), "{error}"),
+        }
     }
 }
