@@ -8,17 +8,24 @@ use packgate_engine::{Down, Finding, Poller, Priority, Readings, Spec, Target};
 use packgate_mappings::value_from_number;
 use packgate_protocols::Number;
 
+use super::logging::Plain;
 use super::{LinkError, Machine};
 
 /// Collects [`Readings`]; nothing is seen by any output before [`Feed::commit`].
 pub(crate) struct Feed {
     machine: Arc<Machine>,
     readings: Readings,
+    /// Why the last read was missed.
+    pub last_miss: String,
 }
 
 impl Feed {
     pub(crate) fn new(machine: Arc<Machine>) -> Self {
-        Self { readings: Readings::new(&machine.spec.timing, machine.stats(), Instant::now()), machine }
+        Self {
+            readings: Readings::new(&machine.spec.timing, machine.stats(), Instant::now()),
+            machine,
+            last_miss: String::new(),
+        }
     }
 
     pub(crate) fn spec(&self) -> &Arc<Spec> {
@@ -38,11 +45,16 @@ impl Feed {
 
     /// Tells a poller that a read has got no usable reply. The link ends if the poller takes the machine for down.
     pub(crate) fn missed(&mut self, poller: &mut Poller, miss: LinkError) -> Result<(), LinkError> {
-        tracing::debug!(reason = miss.reason, "a read was missed");
-        match poller.missed(miss.failure, Instant::now()) {
-            Ok(()) => self.readings.stats.failures[miss.failure as usize] += 1,
-            Err(Down) => return Err(miss),
+        if poller.missed(miss.failure, Instant::now()) == Err(Down) {
+            return Err(miss);
         }
+        let count = &mut self.readings.stats.failures[miss.failure as usize];
+        *count += 1;
+        // So that a lossy line costs only a few lines.
+        if count.is_power_of_two() {
+            tracing::info!(machine = self.machine.spec.name, count, "a reply was missed: {}", Plain(&miss.reason));
+        }
+        self.last_miss = miss.reason;
         Ok(())
     }
 

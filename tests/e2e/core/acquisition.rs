@@ -218,7 +218,7 @@ fn one_request_is_in_flight_unless_pipeline_says_more() {
 #[test]
 fn memory_and_descriptors_stay_flat_over_1000_reconnects() {
     let machine = Machine::filler();
-    machine.script(|request| if request.tag == 300 { Answer::Close } else { Answer::Normal });
+    machine.script(|_| Answer::Close);
     let gateway = Gateway::start(&config(&machine, "reconnect = \"1ms\"\nreconnect_max = \"1ms\""));
     let measure = |connections| {
         // In steps, so that a busy computer has its full patience for each.

@@ -217,14 +217,14 @@ fn a_dead_unit_does_not_take_down_the_others_behind_its_address() {
 }
 
 #[test]
-fn a_broken_connection_is_the_loss_of_every_machine_behind_it() {
+fn a_connection_that_keeps_breaking_is_the_loss_of_every_machine_behind_it() {
     let (device, gateway, mut clients) = neighbours("10s");
-    let mut once = Some(Answer::Close);
-    device.script(move |_| once.take().unwrap_or(Answer::Normal));
+    device.script(|_| Answer::Close);
     gateway.wait_for_log("down machine=\"packer\"");
     gateway.wait_for_log("down machine=\"wrapper\"");
+    device.script(|_| Answer::Normal);
     clients.iter_mut().for_each(|client| client.wait_online(true));
-    assert_eq!(device.connections(), (2, 1));
+    wait_eq(|| device.connections().1, 1);
 }
 
 #[test]

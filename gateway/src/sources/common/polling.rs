@@ -71,7 +71,8 @@ pub(crate) fn report_left_out(kind: &str, tag: &str, failure: Failure, fix: &str
         Failure::Garbage => "gets a garbled reply",
         _ => "breaks the link",
     };
-    let evidence = format!("reading it {what} each time, so it is left out and only tried now and then");
+    let reason = &feed.last_miss;
+    let evidence = format!("reading it {what} each time ({reason}), so it is left out and only tried now and then");
     if poller.left_out().count() <= MOST_TOLD {
         feed.report(Finding::new(kind, Some(tag), evidence, fix));
     }

@@ -107,7 +107,7 @@ mod tests {
 
     use super::*;
 
-    /// Three holding registers from 107, and its reply from unit 17. The checksums were worked out by pymodbus.
+    /// Three holding registers from 107, and its reply from unit 17.
     const REQUEST: [u8; 5] = [3, 0, 0x6b, 0, 3];
     const REPLY: [u8; 11] = [0x11, 3, 6, 0xae, 0x41, 0x56, 0x52, 0x43, 0x40, 0x49, 0xad];
 

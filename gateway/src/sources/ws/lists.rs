@@ -26,7 +26,8 @@ pub(super) enum ListError {
 
 impl From<LinkError> for ListError {
     fn from(error: LinkError) -> Self {
-        Self::Missed { is_final: error.failure == Failure::Garbage, error }
+        // A closed connection has had its second try already.
+        Self::Missed { is_final: error.failure != Failure::Timeout, error }
     }
 }
 
