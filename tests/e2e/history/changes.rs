@@ -2,7 +2,6 @@
 
 use super::*;
 
-const CURRENT_BATCH: u16 = 63;
 const LINE: &str = "line = 'line1'\n";
 
 #[derive(Clone, Copy)]

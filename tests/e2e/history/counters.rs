@@ -2,8 +2,6 @@
 
 use super::*;
 
-const CURRENT_BATCH: u16 = 63;
-
 fn notes(rig: &Rig, query: &str) -> String {
     rig.get(&format!("/report{query}"))["notes"].to_string()
 }

@@ -17,6 +17,7 @@ use serde_json::{Value, json};
 
 use crate::support::{Answer, Folder, Gateway, Http, Machine, USERS, wait_eq};
 
+const CURRENT_BATCH: u16 = 63;
 const STATE: u16 = 300;
 const FAULT: u16 = 10000;
 const BOTTLES: u16 = 50005;
@@ -26,8 +27,8 @@ const REJECTS: u16 = 50011;
 struct Rig {
     gateway: Gateway,
     machine: Machine,
-    /// The counters as they were when the gateway last had time to believe them.
-    settled: Cell<Option<[u32; 2]>>,
+    /// The counters and the batch as they were when the gateway last had time to believe them.
+    settled: Cell<Option<[u32; 3]>>,
 }
 
 /// `more` goes on with the machine's section.
@@ -65,9 +66,9 @@ impl Rig {
 
     /// Waits until the gateway has published what the machine holds now, and has had a look at it for the history.
     fn settle(&self) {
-        let counters = Some([BOTTLES, REJECTS].map(|tag| self.machine.get(tag)));
-        if self.settled.replace(counters) != counters {
-            // A count is believed once it has been read for 0.8 s, which is fewer than ten readings.
+        let values = Some([BOTTLES, REJECTS, CURRENT_BATCH].map(|tag| self.machine.get(tag)));
+        if self.settled.replace(values) != values {
+            // A count or a batch is believed once it has been read for 0.8 s, which is fewer than ten readings.
             (0..5).for_each(|_| self.machine.wait_for_reads(REJECTS));
         }
         for _ in 0..2 {

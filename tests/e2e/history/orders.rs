@@ -6,7 +6,6 @@ use super::*;
 use crate::support::{Answer, Response};
 
 const SET_BATCH: u16 = 61;
-const CURRENT_BATCH: u16 = 63;
 
 fn start(timeout: &str) -> Rig {
     Rig::start(&format!(

@@ -5,7 +5,6 @@ use std::collections::BTreeMap;
 use super::*;
 use crate::support::{Answer, wait_until};
 
-const CURRENT_BATCH: u16 = 63;
 const PROCESSED: &str = "the machine's processed";
 const PRODUCED: &str = "the order's produced";
 const RATED: &str = r#"packgate_report_rated_seconds_total{machine="filler"}"#;

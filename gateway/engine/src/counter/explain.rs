@@ -19,6 +19,8 @@ const NOTABLE_LOSS: f64 = 2.0;
 const RESTORED_SHARE: f64 = 0.9;
 /// So many jumps in a row of about one size are production.
 const JUMPS_TO_BELIEVE: usize = 3;
+/// So many equal readings prove the very first value of a standing machine.
+const READINGS_TO_PROVE: u8 = 3;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub(crate) struct Explained {
@@ -33,6 +35,8 @@ pub(crate) struct Explained {
     pub blind_since: Option<SystemTime>,
     /// So much may lie on the wrong side of a gap.
     pub unplaced: f64,
+    /// It shows no reset after a gap, but may have had one. Then so much is missing.
+    pub missing_if_reset: f64,
 }
 
 impl Explained {
@@ -76,8 +80,8 @@ enum LastChange {
 pub(super) struct Explainer {
     /// The machine's times at the last believed reading.
     pub elapsed: Option<Elapsed>,
-    /// The very first reading stands alone so far, and may be junk.
-    is_first_unproven: bool,
+    /// How often the very first value has been read, as long as it may be junk.
+    first_readings: Option<u8>,
     last_change: LastChange,
     /// Readings since then.
     unchanged: u32,
@@ -122,7 +126,7 @@ impl Explainer {
     pub(super) fn take(&mut self, counter: &mut Counter, seen: &Seen, context: &Context) -> Explained {
         let before = self.elapsed.replace(seen.elapsed);
         let reading = Reading { value: seen.value, changed: seen.at, seen: seen.at, run_time: seen.elapsed.run_time };
-        let is_first_unproven = std::mem::replace(&mut self.is_first_unproven, counter.last.is_none());
+        let first_readings = std::mem::replace(&mut self.first_readings, counter.last.is_none().then_some(1));
         let Some(last) = counter.last.replace(reading) else { return Explained::default() };
         let is_running = seen.after_gap || before.is_none_or(|before| before.run_time < seen.elapsed.run_time);
         let batch_time = if seen.after_gap { 0.0 } else { BATCH_TIME };
@@ -139,8 +143,12 @@ impl Explainer {
         let explained = if change.rise == 0.0 && !is_hidden_reset(counter, &change) {
             counter.last = Some(Reading { seen: seen.at, ..last });
             self.unchanged = self.unchanged.saturating_add(1);
+            self.first_readings =
+                first_readings.map(|count| count + 1).filter(|count| *count < READINGS_TO_PROVE && !is_running);
             Explained::default()
-        } else if is_first_unproven && shows_first_was_junk(counter, &change) {
+        } else if first_readings.is_some_and(|count| count == 1 || !is_running)
+            && shows_first_was_junk(counter, &change)
+        {
             Explained::default()
         } else {
             self.unchanged = 0;
@@ -152,7 +160,14 @@ impl Explainer {
             return explained;
         }
         let step = if change.reach.moves_in_steps { counter.habits.step } else { 0.0 };
-        Explained { blind_since: explained.blind_since.or(Some(last.seen)), unplaced: step, ..explained }
+        let may_be_reset = change.rise >= 0.0 && change.value() <= change.reach.possible;
+        let is_plain = explained.doubt.is_none() && explained.blind_since.is_none();
+        Explained {
+            blind_since: explained.blind_since.or(Some(last.seen)),
+            unplaced: step,
+            missing_if_reset: if may_be_reset && is_plain { last.value.to_f64() } else { 0.0 },
+            ..explained
+        }
     }
 
     fn pay_excess(&mut self, counter: &mut Counter, mut explained: Explained, now: SystemTime) -> Explained {
@@ -275,9 +290,10 @@ impl Explainer {
             if value == 0.0 {
                 self.leave_course(counter, change);
             }
-            let is_far = seen.after_gap && reach.steady > counter.tops()[0] / 4.0 || way > reach.usual;
+            // In a gap, a reset leads to the same value.
+            let is_doubted = seen.after_gap || way > reach.usual;
             let explained = Explained::adding(way);
-            return if is_far { explained.doubted(DoubtKind::Wrap, way) } else { explained };
+            return if is_doubted { explained.doubted(DoubtKind::Wrap, way) } else { explained };
         }
         let highest = match () {
             () if change.has_new_batch => last.value.to_f64(),
@@ -332,10 +348,12 @@ fn is_hidden_reset(counter: &Counter, change: &Change) -> bool {
     change.seen.after_gap && change.has_new_batch && counter.habits.resets_with_batch && has_counted
 }
 
-fn shows_first_was_junk(counter: &Counter, Change { last, seen, rise, reach, .. }: &Change) -> bool {
+fn shows_first_was_junk(counter: &Counter, change: &Change) -> bool {
+    let Change { last, seen, rise, reach, .. } = change;
     let is_wrap = || counter.way_over_top(last.value, seen.value, |top| top / 4.0).is_some();
     match *rise > 0.0 {
         _ if seen.after_gap => false,
+        _ if change.context.is_production && !change.is_running => seen.value > 0.into(),
         true => *rise > reach.possible && last.value == 0.into() || *rise > reach.utmost,
         false => seen.value > 0.into() && !is_wrap(),
     }

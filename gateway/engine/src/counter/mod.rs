@@ -1,8 +1,10 @@
 //! Follows a machine's counter into a total that never falls. docs/counters.md states the rules for users.
 //!
 //! `screen` holds each reading back until later ones bear it out or contradict it. `explain` says what a reading
-//! that is borne out means, by what `reach` says the machine can have made.
+//! that is borne out means, by what `reach` says the machine can have made. `dispute` looks back when a reset leaves no
+//! later readings to ask.
 
+mod dispute;
 mod explain;
 mod reach;
 mod screen;
@@ -16,7 +18,7 @@ use packgate_protocols::Number;
 use serde::{Deserialize, Serialize};
 
 use self::reach::Habits;
-pub(crate) use self::screen::{Screen, Settled};
+pub(crate) use self::screen::{Gap, Screen, Settled};
 use crate::Elapsed;
 
 /// A reading, before it is believed.
@@ -27,6 +29,8 @@ pub(crate) struct Seen {
     pub elapsed: Elapsed,
     /// The counter could not be read for some time before it.
     pub after_gap: bool,
+    /// The counter had given junk not long before it.
+    pub after_junk: bool,
 }
 
 /// What else is known while a reading is judged.

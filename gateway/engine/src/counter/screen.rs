@@ -5,10 +5,11 @@ use std::time::SystemTime;
 
 use packgate_protocols::Number;
 
+use super::dispute::Shown;
 use super::explain::{Explained, Explainer};
 use super::reach::Reach;
 use super::{Context, Counter, Reading, Seen, seconds_between};
-use crate::Elapsed;
+use crate::{DoubtKind, Elapsed};
 
 /// How many later readings a reading needs, and over how many seconds: on course, and off it.
 const ON_COURSE: (usize, f64) = (1, 0.5);
@@ -28,6 +29,16 @@ pub(crate) struct Settled {
     pub explained: Explained,
 }
 
+/// A time in which a counter could not be read.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Gap {
+    pub start: SystemTime,
+    pub end: SystemTime,
+    pub was_reset: bool,
+    /// In items, if it was reset without showing it.
+    pub missing_if_reset: f64,
+}
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Witness {
     For,
@@ -43,7 +54,12 @@ pub(crate) struct Screen {
     is_readable: bool,
     /// See [`WARY_READINGS`].
     wary_for: u32,
+    shown: Shown,
     explainer: Explainer,
+    /// Whether it was reset with its batch, before a change of batch that may still turn out to be junk.
+    reset_with_batch_before: Option<bool>,
+    /// How it came out of its last gap, until that has been compared with the machine's other counters.
+    pub last_gap: Option<Gap>,
 }
 
 impl Screen {
@@ -54,12 +70,21 @@ impl Screen {
 
     pub(crate) fn add(&mut self, counter: &Counter, value: Number, at: SystemTime, elapsed: Elapsed) {
         let after_gap = !std::mem::replace(&mut self.is_readable, true);
-        self.waiting.push_back(Seen { value: counter.unsigned(value), at, elapsed, after_gap });
+        let after_junk = self.wary_for > 0;
+        self.waiting.push_back(Seen { value: counter.unsigned(value), at, elapsed, after_gap, after_junk });
     }
 
-    pub(crate) fn batch_changed(&self, counter: &mut Counter, at: SystemTime) {
+    pub(crate) fn batch_changed(&mut self, counter: &mut Counter, at: SystemTime) {
+        self.reset_with_batch_before.get_or_insert(counter.habits.resets_with_batch);
         if counter.is_followed {
             counter.habits.resets_with_batch = self.explainer.was_reset_near(at);
+        }
+    }
+
+    /// A change of batch that was junk says nothing about the counter.
+    pub(crate) fn batch_decided(&mut self, counter: &mut Counter, was_junk: bool) {
+        if let Some(before) = self.reset_with_batch_before.take().filter(|_| was_junk) {
+            counter.habits.resets_with_batch = before;
         }
     }
 
@@ -76,16 +101,32 @@ impl Screen {
             self.waiting.pop_front();
             self.wary_for = if is_believed { self.wary_for.saturating_sub(1) } else { WARY_READINGS };
             if !is_believed {
+                self.shown.add(seen);
                 self.waiting.front_mut().into_iter().for_each(|next| next.after_gap |= seen.after_gap);
                 continue;
             }
             let since = self.explainer.elapsed.filter(|_| counter.is_followed && !seen.after_gap);
             let previous = counter.last.map_or(seen.at, |last| last.seen);
-            let explained = self.explainer.take(counter, &seen, context);
+            let explained = self.take(counter, &seen, context);
             let has_gap = self.waiting.iter().any(|later| later.after_gap) || self.explainer.may_be_blind(seen.at);
             counter.is_followed = self.is_readable && !has_gap;
             return Some(Settled { seen, since, previous, explained });
         }
+    }
+
+    fn take(&mut self, counter: &mut Counter, seen: &Seen, context: &Context) -> Explained {
+        let last = counter.last;
+        let mut explained = self.explainer.take(counter, seen, context);
+        if let Some(last) = last.filter(|_| explained.is_reset && explained.doubt.is_none()) {
+            let limit = Reach::between(&last, seen, true, &counter.habits, context).usual;
+            let dispute = self.shown.dispute(last.value.to_f64(), seen.value.to_f64(), limit);
+            explained.doubt = dispute.map(|counts| (DoubtKind::Disputed, counts));
+        }
+        if seen.after_gap || last.is_some_and(|last| seen.value < last.value) {
+            self.shown.clear();
+        }
+        self.shown.add(*seen);
+        explained
     }
 
     /// Whether the oldest reading is borne out; `None` while it is too early to say.
@@ -93,10 +134,11 @@ impl Screen {
         let seen = self.waiting.front()?;
         let newest = self.waiting.back()?;
         let reach = |from: &Reading, to: &Seen| Reach::between(from, to, true, &counter.habits, context);
-        let way = |from: &Reading, to: &Seen| match to.value.minus(from.value).to_f64() {
+        let way_within = |from: &Reading, to: &Seen, limit: f64| match to.value.minus(from.value).to_f64() {
             rise if rise >= 0.0 => Some(rise),
-            _ => counter.way_over_top(from.value, to.value, |top| reach(from, to).possible.min(top / 4.0)),
+            _ => counter.way_over_top(from.value, to.value, |top| limit.min(top / 4.0)),
         };
+        let way = |from: &Reading, to: &Seen| way_within(from, to, reach(from, to).possible);
         let rise = way(last, seen);
         let own_reach = reach(last, seen);
         let has_run = self.explainer.elapsed.is_none_or(|before| before.run_time < seen.elapsed.run_time);
@@ -113,9 +155,10 @@ impl Screen {
         let hear = |witness: &Seen| {
             let from_last = way(last, witness);
             // With a design speed that is far too low, each reading is as far off as the one before.
-            let limit = reach(&doubted, witness).possible.max(4.0 * later as f64 * rise.unwrap_or(0.0));
+            let pace = rise.or_else(|| from_last.is_none().then(|| self.least_rise())).unwrap_or(0.0);
+            let limit = reach(&doubted, witness).possible.max(4.0 * later as f64 * pace);
             let may_be_reset_now = witness.value == 0.into() && seen.value != 0.into();
-            let from_doubted = way(&doubted, witness).filter(|way| *way <= limit && !may_be_reset_now);
+            let from_doubted = way_within(&doubted, witness, limit).filter(|way| *way <= limit && !may_be_reset_now);
             let miss = |way: f64, from: &Reading| (way - counter.habits.speed * reach(from, witness).run_time).abs();
             match (rise, from_last, from_doubted) {
                 (Some(rise), Some(less), _) if less < rise => Witness::Against,
@@ -138,5 +181,11 @@ impl Screen {
             Witness::Neither if against == 0 && later < 2 * readings && count(Witness::For) > 0 => None,
             Witness::Against | Witness::Neither => Some(false),
         }
+    }
+
+    /// From one waiting reading to the next.
+    fn least_rise(&self) -> f64 {
+        let pairs = self.waiting.iter().zip(self.waiting.iter().skip(1));
+        pairs.map(|(earlier, later)| later.value.minus(earlier.value).to_f64()).reduce(f64::min).unwrap_or(0.0)
     }
 }

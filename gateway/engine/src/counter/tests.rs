@@ -279,3 +279,59 @@ fn junk_straight_after_an_outage_makes_the_gap_longer() {
     assert!(bench.hold(25_990).counter.followed().is_some());
     assert_eq!(bench.result(), (990.0, &[][..]));
 }
+
+#[test]
+fn a_first_value_that_nothing_bears_out_is_no_baseline_for_a_standing_machine() {
+    for (junk, times, added) in [(4999, 1, 0.0), (4999, 2, 0.0), (5001, 2, 0.0), (4999, 3, 1.0)] {
+        let mut bench = Bench::new(Width::Bits32, 0);
+        bench.counter = Counter::new(Width::Bits32);
+        assert_eq!(bench.stop().read(vec![junk; times]).hold(5000).result(), (added, &[][..]), "{junk}, {times} times");
+    }
+}
+
+#[test]
+fn readings_that_disagree_just_before_a_reset_are_told() {
+    for (shown, doubts) in [
+        // True readings that the reset leaves without witnesses.
+        (&[25_010, 25_010, 0, 0, 25_010, 25_010, 25_010][..], &[Disputed][..]),
+        (&[25_010], &[Disputed]),
+        // Junk that was believed, too low or too high.
+        (&[25_010, 25_010, 25_009, 99_999, 25_010, 25_010, 25_010], &[Disputed]),
+        (&[7, 25_000, 25_000, 25_001, 25_001, 25_000, 25_010, 25_010, 25_000, 25_000, 25_000], &[Disputed]),
+        // Junk that the other readings outweigh, or that the machine cannot have made.
+        (&[25_001, 25_000, 25_000], &[]),
+        (&[24_999, 24_999], &[]),
+        (&[99_999, 99_999], &[]),
+    ] {
+        let mut bench = Bench::known();
+        bench.stop().hold(25_000).read(shown.iter().copied()).read([0; 12]);
+        assert_eq!(bench.result().1, doubts, "{shown:?}");
+    }
+}
+
+#[test]
+fn a_wrap_in_an_outage_is_doubted_since_a_reset_looks_the_same() {
+    assert_eq!(Bench::new(Width::Bits16, 62_000).outage(400.0).hold(1000).result(), (4536.0, &[Wrap][..]));
+}
+
+#[test]
+fn a_design_speed_that_is_too_low_hides_no_early_wrap_or_reset() {
+    let mut bench = Bench::new(Width::Bits16, 63_500);
+    bench.poll = 10.0;
+    bench.read([0]).hold(63_500).read((1..=20).map(|step| (63_500 + 700 * step) % 65_536));
+    assert_eq!(bench.hold(11_964).result(), (14_000.0, &[][..]));
+
+    let mut bench = Bench::new(Width::Bits32, 5_000_000);
+    assert_eq!(bench.read([1500, 3000, 4500]).result(), (0.0, &[Restored][..]));
+    assert_eq!(bench.read((4..=30).map(|second| 1500 * second)).hold(45_000).result().0, 43_500.0);
+}
+
+#[test]
+fn a_junk_batch_id_does_not_change_what_is_known_of_the_counter() {
+    let mut bench = Bench::known();
+    bench.counter.habits.resets_with_batch = true;
+    let now = bench.time();
+    bench.screen.batch_changed(&mut bench.counter, now);
+    bench.screen.batch_decided(&mut bench.counter, true);
+    assert!(bench.counter.habits.resets_with_batch);
+}

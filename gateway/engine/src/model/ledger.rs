@@ -83,6 +83,12 @@ pub enum DoubtKind {
     BatchChange,
     /// Up to these items may count as made in a gap although they were not, or the other way round.
     Unplaced,
+    /// The last readings before a reset differ by these items.
+    Disputed,
+    /// Another counter was reset in a gap. If this one was too, these items are missing.
+    HiddenReset,
+    /// The batch id went away and soon came back, so its order lacks what was made in between.
+    BatchReturn,
 }
 
 impl DoubtKind {
@@ -97,6 +103,9 @@ impl DoubtKind {
             Self::Wrap => "wrap",
             Self::BatchChange => "batch_change",
             Self::Unplaced => "unplaced",
+            Self::Disputed => "disputed",
+            Self::HiddenReset => "hidden_reset",
+            Self::BatchReturn => "batch_return",
         }
     }
 }

@@ -1,11 +1,15 @@
 //! A machine's requested, active and previous order, kept in line with the batch that it reports.
 
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use packgate_mappings::{Counts, SignalSample};
 use serde::{Deserialize, Serialize};
 
 use super::Tags;
+
+/// An id that nobody requested must be read this often, and over this long, as a counter that is off its course.
+const READINGS_TO_BELIEVE: u32 = 3;
+const TIME_TO_BELIEVE: Duration = Duration::from_millis(800);
 
 /// The tags that hold a batch id.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -136,13 +140,16 @@ pub struct Orders {
     pub previous: Option<Order>,
 }
 
-/// A batch id that differs from the active order's, and has been seen once.
+/// A batch id that differs from the active order's, and is not believed yet.
 #[derive(Debug)]
 pub(crate) struct Candidate {
     id: Option<String>,
     pub seen: SystemTime,
     /// The machine's totals at that time.
     pub totals: Counts,
+    /// How often all its parts have been read, and when last.
+    readings: u32,
+    last_read: SystemTime,
 }
 
 impl Candidate {
@@ -213,8 +220,8 @@ impl Orders {
 
     /// The change of batch that the tags show, if any.
     ///
-    /// The halves of an id are written and read one after the other, so an id that nobody requested
-    /// counts only once it has been read twice. It then counts from the first time.
+    /// The halves of an id are written and read one after the other, and a reading may be junk. So an id that nobody
+    /// requested counts only once later readings bear it out. It then counts from the first time.
     pub(crate) fn change(
         &self,
         batch: BatchTags,
@@ -228,16 +235,26 @@ impl Orders {
             return None;
         }
         let awaited = self.waiting().is_some_and(|order| Some(&order.id) == id.as_ref());
-        let seen = candidate.take().filter(|seen| seen.id == id).unwrap_or(Candidate { id, seen: last_read, totals });
-        if awaited || first_read > seen.seen {
+        let known = candidate.take().filter(|seen| seen.id == id);
+        let mut seen = known.unwrap_or(Candidate { id, seen: last_read, totals, readings: 1, last_read });
+        if first_read > seen.last_read {
+            seen.readings += 1;
+            seen.last_read = last_read;
+        }
+        if awaited || seen.readings >= READINGS_TO_BELIEVE && first_read >= seen.seen + TIME_TO_BELIEVE {
             return Some(seen);
         }
         *candidate = Some(seen);
         None
     }
 
+    /// When the previous order ended, if this change brings its id back.
+    pub(crate) fn end_of_same(&self, change: &Candidate) -> Option<SystemTime> {
+        self.previous.as_ref().filter(|order| Some(&order.id) == change.id.as_ref())?.end
+    }
+
     /// Follows a change of batch, and returns the orders whose status changed.
-    pub(crate) fn switch(&mut self, Candidate { id, seen, totals }: Candidate) -> Vec<Order> {
+    pub(crate) fn switch(&mut self, Candidate { id, seen, totals, .. }: Candidate) -> Vec<Order> {
         self.count(totals);
         let finished =
             self.active.take().map(|order| Order { status: OrderStatus::Finished, end: Some(seen), ..order });
@@ -273,7 +290,7 @@ mod tests {
         let mut orders = Orders::default();
         let mut candidate = None;
         let mut changes = Vec::new();
-        for (second, halves) in (0..).zip([[7, 0], [7, 0], [7, 1], [8, 1], [8, 1]]) {
+        for (second, halves) in (0..).zip([[7, 0], [7, 0], [7, 0], [7, 1], [8, 1], [8, 1], [8, 1]]) {
             let tags = halves.map(|half| {
                 Sample::received(Ok(Value::Unsigned(half)), SystemTime::UNIX_EPOCH + Duration::from_secs(second))
             });
@@ -288,8 +305,8 @@ mod tests {
         }
         let expected = [("7", OrderStatus::Active), ("7", OrderStatus::Finished), ("4294967304", OrderStatus::Active)];
         assert_eq!(changes, expected.map(|(id, status)| (id.to_owned(), status)));
-        assert_eq!(orders.previous.unwrap().counts.processed, Some(30.0));
-        assert_eq!(orders.active.unwrap().counts.processed, Some(10.0));
+        assert_eq!(orders.previous.unwrap().counts.processed, Some(40.0));
+        assert_eq!(orders.active.unwrap().counts.processed, Some(20.0));
     }
 
     #[test]

@@ -89,7 +89,18 @@ impl Tracker {
     pub(super) fn note_batch_change(&mut self, at: SystemTime) {
         self.batch_changed = Some(at);
         for (tag, counter) in &mut Arc::make_mut(&mut self.next.ledger.totals).counters {
-            self.screens[tag].batch_changed(counter, at);
+            self.screens.entry(*tag).and_modify(|screen| screen.batch_changed(counter, at));
+        }
+    }
+
+    /// Keeps or forgets the change of batch that was noted last.
+    pub(super) fn decide_batch_change(&mut self, was_junk: bool) {
+        match was_junk {
+            true => self.batch_changed = self.batch_change_believed,
+            false => self.batch_change_believed = self.batch_changed,
+        }
+        for (tag, counter) in &mut Arc::make_mut(&mut self.next.ledger.totals).counters {
+            self.screens.entry(*tag).and_modify(|screen| screen.batch_decided(counter, was_junk));
         }
     }
 

@@ -1,9 +1,10 @@
 //! Tells what is doubtful about a count: in the ledger for the reports, and in a finding.
 
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use super::Tracker;
-use crate::counter::Settled;
+use crate::counter::{Gap, Settled};
 use crate::{Doubt, DoubtKind, Finding};
 
 /// The history looks several times a second, and a counter gives a doubt at most about once a second.
@@ -33,6 +34,12 @@ impl Tracker {
                 new.push(doubt(since, Some(DoubtKind::Unplaced), explained.unplaced));
             }
         }
+        if let Some(items) = items.filter(|_| seen.after_gap) {
+            let missing_if_reset = explained.missing_if_reset * items;
+            let gap = Gap { start: *previous, end: seen.at, was_reset: explained.is_reset, missing_if_reset };
+            self.screens.entry(tag).and_modify(|screen| screen.last_gap = Some(gap));
+            self.note_hidden_resets();
+        }
         if items.is_none() || new.is_empty() {
             return;
         }
@@ -48,6 +55,27 @@ impl Tracker {
             self.findings
                 .retain(|finding| withdrawn.as_ref().is_none_or(|it| (&finding.kind, &finding.tag) != (&it.0, &it.1)));
         }
+    }
+
+    /// Counters are mostly reset together, but a low one may have passed its old value again before the gap ends.
+    fn note_hidden_resets(&mut self) {
+        let gaps: Vec<_> = self.screens.iter().filter_map(|(tag, screen)| Some((*tag, screen.last_gap?))).collect();
+        for &(tag, gap) in gaps.iter().filter(|(_, gap)| gap.missing_if_reset > 0.0) {
+            if gaps.iter().any(|(_, other)| other.was_reset && other.start < gap.end && gap.start < other.end) {
+                self.screens.entry(tag).and_modify(|screen| screen.last_gap = None);
+                self.add_doubt(tag, gap.start, DoubtKind::HiddenReset, gap.missing_if_reset);
+            }
+        }
+    }
+
+    /// For a doubt that does not come from one of the counter's own readings.
+    pub(super) fn add_doubt(&mut self, tag: usize, start: SystemTime, kind: DoubtKind, items: f64) {
+        let name = self.spec.point(tag).name.clone();
+        finding(kind, &name, "", items).into_iter().for_each(|it| self.report(it));
+        let doubt = Doubt { start, end: self.next.ledger.time, tag, kind: Some(kind), items };
+        let doubts = &mut Arc::make_mut(&mut self.next.ledger.totals).doubts;
+        doubts.push_back(doubt);
+        doubts.drain(..doubts.len().saturating_sub(KEPT_DOUBTS));
     }
 }
 
@@ -83,10 +111,20 @@ fn finding(kind: DoubtKind, tag: &str, value: &str, counts: f64) -> Option<Findi
         ),
         DoubtKind::Wrap => (
             "counter_wrap",
-            "it is not certain how often it has passed its top".to_owned(),
+            "it is not certain how often it has passed its top, or whether it was reset instead".to_owned(),
             "use a counter of 32 bits if the machine has one",
         ),
-        DoubtKind::Early | DoubtKind::BatchChange | DoubtKind::Unplaced => return None,
+        DoubtKind::Disputed => (
+            "counter_reset",
+            format!("its last readings before a reset differ by {counts}, and nothing tells which was right"),
+            check_counts,
+        ),
+        DoubtKind::HiddenReset => (
+            "counter_reset",
+            format!("another counter was reset in an outage; if this one was too, {counts} items are missing"),
+            check_counts,
+        ),
+        DoubtKind::Early | DoubtKind::BatchChange | DoubtKind::BatchReturn | DoubtKind::Unplaced => return None,
     };
     Some(Finding::new(name, Some(tag), evidence, fix))
 }

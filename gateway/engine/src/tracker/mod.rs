@@ -52,6 +52,8 @@ pub(crate) struct Tracker {
     batch: Option<Candidate>,
     /// When the machine first showed the newest batch.
     batch_changed: Option<SystemTime>,
+    /// The same for the newest batch that later readings have borne out.
+    batch_change_believed: Option<SystemTime>,
     pub stats: LinkStats,
     pub findings: Vec<Finding>,
 }
@@ -98,6 +100,7 @@ impl Tracker {
             screens: spec.counters.iter().map(|(tag, _)| (*tag, Screen::default())).collect(),
             batch: None,
             batch_changed: None,
+            batch_change_believed: None,
             stats: LinkStats::default(),
             findings: Vec::new(),
             next,

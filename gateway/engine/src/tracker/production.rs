@@ -1,13 +1,16 @@
 //! Follows alarms and orders.
 
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use packgate_mappings::Counts;
 use packgate_protocols::packml::Alarm;
 
 use super::Tracker;
-use crate::{Effect, EventKind, Order, OrderStatus, Severity};
+use crate::{DoubtKind, Effect, EventKind, Order, OrderStatus, Severity};
+
+/// If a batch id is back within this time, what the machine showed in between was probably junk.
+const RETURN_TIME: Duration = Duration::from_secs(60);
 
 impl Tracker {
     /// A machine shows one fault code and one warning code at a time, so a new code ends the old one.
@@ -45,12 +48,22 @@ impl Tracker {
         }
         let Some(batch) = self.spec.batch else { return };
         let totals = self.next.ledger.totals.production;
+        let was_in_doubt = self.batch.is_some();
         let change = self.next.orders.change(batch, &self.next.tags, totals, &mut self.batch);
         let seen = change.as_ref().or(self.batch.as_ref()).map(|candidate| candidate.seen);
         if let Some(seen) = seen.filter(|seen| Some(*seen) != self.batch_changed) {
             self.note_batch_change(seen);
         }
+        if change.is_some() || was_in_doubt && self.batch.is_none() {
+            self.decide_batch_change(change.is_none());
+        }
         let Some(change) = change else { return };
+        let counters = self.spec.mapping.roles.production_in(&self.next.tags);
+        if let Some(end) = self.next.orders.end_of_same(&change).filter(|end| change.seen <= *end + RETURN_TIME)
+            && let Some(tag) = counters.processed.or(counters.good)
+        {
+            self.add_doubt(tag, end, DoubtKind::BatchReturn, 0.0);
+        }
         let changed = Arc::make_mut(&mut self.next.orders).switch(change);
         self.count_order();
         self.next.changes += 1;

@@ -7,7 +7,7 @@ use packgate_protocols::SignalType::Unsigned32;
 use packgate_protocols::packml::State;
 
 use crate::testing::{self, OPERATING, Rig, STATE, STOPPED};
-use crate::{BatchTags, EventKind, Unrecorded};
+use crate::{BatchTags, DoubtKind, EventKind, Unrecorded};
 
 const COUNTER: usize = 1;
 const FAULT: usize = 2;
@@ -110,9 +110,68 @@ fn the_zeros_of_a_booting_plc_end_no_order() {
     let mut rig = rig();
     let active = |rig: &Rig| rig.engine.snapshot().orders.active.as_ref().map(|order| order.id.clone());
     for (state, batch, expected) in [(OPERATING, 7, Some("7")), (0, 0, Some("7")), (STOPPED, 0, None)] {
-        rig.read(&[(STATE, state), (BATCH, batch)]);
-        rig.read(&[(STATE, state), (BATCH, batch)]);
+        read_each_second(&mut rig, 3, &[(STATE, state), (BATCH, batch)]);
         assert_eq!(active(&rig).as_deref(), expected);
+    }
+}
+
+fn read_each_second(rig: &mut Rig, times: usize, values: &[(usize, u32)]) {
+    for _ in 0..times {
+        rig.now += 999;
+        rig.read(values);
+    }
+}
+
+fn doubts(rig: &Rig) -> Vec<(usize, DoubtKind)> {
+    rig.engine.snapshot().ledger.totals.doubts.iter().filter_map(|doubt| Some((doubt.tag, doubt.kind?))).collect()
+}
+
+#[test]
+fn a_batch_id_that_is_junk_for_a_moment_splits_no_order_and_a_longer_split_is_told() {
+    for (junk, times, changes, expected) in [
+        (0, 2, 1, &[][..]),
+        (99, 2, 1, &[]),
+        (0, 5, 3, &[(COUNTER, DoubtKind::BatchReturn)]),
+        (99, 5, 5, &[(COUNTER, DoubtKind::BatchReturn)]),
+    ] {
+        let mut rig = rig();
+        for (batch, times) in [(7, 5), (junk, times), (7, 5)] {
+            read_each_second(&mut rig, times, &[(STATE, OPERATING), (COUNTER, 100), (BATCH, batch)]);
+        }
+        let found = rig.events.iter().filter(|event| matches!(event, EventKind::Order(_))).count();
+        assert_eq!((found, &doubts(&rig)[..]), (changes, expected), "{junk}, {times} times");
+    }
+}
+
+#[test]
+fn a_junk_batch_id_after_an_outage_is_no_change_of_batch() {
+    let mut rig = rig();
+    read_each_second(&mut rig, 5, &[(STATE, OPERATING), (COUNTER, 100), (BATCH, 7)]);
+    lose(&mut rig);
+    rig.now += 60_000;
+    read_each_second(&mut rig, 1, &[(STATE, OPERATING), (COUNTER, 900), (BATCH, 0)]);
+    read_each_second(&mut rig, 5, &[(STATE, OPERATING), (COUNTER, 900), (BATCH, 7)]);
+    assert_eq!(doubts(&rig), []);
+}
+
+#[test]
+fn a_reject_counter_is_doubted_if_the_main_counter_was_reset_in_the_same_outage() {
+    const REJECTS: usize = 2;
+    for (bottles, expected) in
+        [(60_000, &[][..]), (9000, &[(COUNTER, DoubtKind::Reset), (REJECTS, DoubtKind::HiddenReset)])]
+    {
+        let mut spec = testing::spec(&[("bottles", Unsigned32), ("rejects", Unsigned32)]);
+        spec.counters = vec![(COUNTER, Width::Bits32), (REJECTS, Width::Bits32)];
+        spec.mapping.roles.production =
+            vec![Production { processed: Some(COUNTER), defective: Some(REJECTS), good: None }];
+        let mut rig = Rig::new(spec, &[], Unrecorded::Leave);
+        read_each_second(&mut rig, 5, &[(STATE, OPERATING), (COUNTER, 50_000), (REJECTS, 20)]);
+        lose(&mut rig);
+        rig.now += 600_000;
+        read_each_second(&mut rig, 5, &[(STATE, OPERATING), (COUNTER, bottles), (REJECTS, 45)]);
+        let mut found = doubts(&rig);
+        found.sort_by_key(|(tag, _)| *tag);
+        assert_eq!(found, expected);
     }
 }
 

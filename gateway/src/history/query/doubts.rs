@@ -124,6 +124,17 @@ fn counter_note(tag: &str, kind: &str, times: usize, items: f64, processed: f64)
             "does not tell which of its items were made while there was no data",
             format!("Performance may be off by up to {count}"),
         ),
+        Ok(DoubtKind::Disputed) => {
+            ("gave readings that disagree just before it was reset", format!("The count may be off by {count}"))
+        }
+        Ok(DoubtKind::HiddenReset) => (
+            "may have been reset together with another counter while there was no data",
+            format!("Perhaps missing: {count}"),
+        ),
+        Ok(DoubtKind::BatchReturn) => (
+            "was read while the batch id went away and came back",
+            "What was made in between is missing from that order".into(),
+        ),
         Err(_) => ("did something unexpected", "Its count may be wrong".to_owned()),
     };
     let how_often = if times == 1 { String::new() } else { format!(" ({times} times)") };

@@ -15,8 +15,12 @@ use self::world::{Mishap, Truth, World};
 use super::keep_up;
 use crate::history::{Reader, Scope};
 
-/// `SIMULATE_DAYS=10000 cargo test --release --bins simulation -- --nocapture` plays more.
+/// `SIMULATE_DAYS=10000 cargo test --release --bins simulation -- --nocapture` plays more, and `SIMULATE_SEEDS=416,609`
+/// plays just those seeds.
 const DAYS: u64 = 30;
+/// Played as well by default, for their rare cases: a reset in an outage that looks like a wrap, junk at first contact,
+/// an early wrap with a design speed that is too low, and junk just before a reset.
+const HARD_SEEDS: [u64; 4] = [609, 1232, 1340, 1841];
 const DAYS_OF_A_SEED: u64 = 5;
 /// By how much a ratio may differ. Counts and times must be exact.
 const RATIO_TOLERANCE: f64 = 0.01;
@@ -120,14 +124,23 @@ fn judge(seed: u64, totals: &mut Totals) -> Vec<String> {
     wrong.iter().map(|what| format!("seed {seed}, {:?}: {what}", world.plc.make)).collect()
 }
 
+fn seeds() -> Vec<u64> {
+    let number = |text: &str| text.trim().parse::<u64>().expect("SIMULATE_SEEDS and SIMULATE_DAYS hold numbers");
+    match (std::env::var("SIMULATE_SEEDS"), std::env::var("SIMULATE_DAYS")) {
+        (Ok(seeds), _) => seeds.split(',').map(number).collect(),
+        (_, Ok(days)) => (0..number(&days) / DAYS_OF_A_SEED).collect(),
+        _ => (0..DAYS / DAYS_OF_A_SEED).chain(HARD_SEEDS).collect(),
+    }
+}
+
 #[test]
 fn each_figure_equals_the_truth_or_is_marked() {
-    let days = std::env::var("SIMULATE_DAYS").map_or(DAYS, |days| days.parse().expect("SIMULATE_DAYS is a number"));
+    let seeds = seeds();
     let mut totals = Totals::default();
-    let wrong: Vec<_> = (0..days / DAYS_OF_A_SEED).flat_map(|seed| judge(seed, &mut totals)).collect();
+    let wrong: Vec<_> = seeds.iter().flat_map(|seed| judge(*seed, &mut totals)).collect();
     println!("{totals:#?}");
     assert!(wrong.is_empty(), "{} are wrong in silence:\n{}", wrong.len(), wrong.join("\n"));
-    assert_eq!(totals.days, days);
-    // To mark everything would be easy.
-    assert!(totals.marked_days * 5 < totals.days, "{totals:#?}");
+    assert_eq!(totals.days, seeds.len() as u64 * DAYS_OF_A_SEED);
+    // To mark everything would be easy. A few days say nothing about the share.
+    assert!(totals.days < DAYS || totals.marked_days * 5 < totals.days, "{totals:#?}");
 }
