@@ -50,8 +50,11 @@ fn a_preset_of_a_standing_machine_is_not_counted_and_is_told() {
 fn a_reset_while_the_gateway_is_down_counts_what_the_counter_shows_and_is_told() {
     let rig = Rig::start("").restart("TERM", |machine| machine.set(BOTTLES, 400));
     assert_eq!(rig.get("/report")["processed"], 400);
-    assert_eq!(findings(&rig), json!(["counter_reset"]));
-    assert!(notes(&rig, "").contains("seems to have been reset"), "{}", notes(&rig, ""));
+    // The rejects show no reset, but may have had one too.
+    assert_eq!(findings(&rig), json!(["counter_reset", "counter_reset"]));
+    for note in ["WS_Tot_Bottles seems to have been reset", "WS_Tot_Rej may have been reset"] {
+        assert!(notes(&rig, "").contains(note), "{}", notes(&rig, ""));
+    }
 }
 
 #[test]
