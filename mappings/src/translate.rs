@@ -164,8 +164,8 @@ pub struct Status {
     pub set_speed: Sample<f64>,
     /// `MachDesignSpeed`, in items a minute.
     pub design_speed: Sample<f64>,
-    /// The machine's own processed counter, as its 32 bits; a Real is cut to a whole number. A 64-bit counter is bad
-    /// while 32 bits cannot hold it.
+    /// The machine's own processed counter, as its 32 bits; a Real is cut to a whole number. A Real or a 64-bit
+    /// counter is bad while 32 bits cannot hold it.
     pub processed_count: Sample<u32>,
     /// The machine's own defective counter, likewise.
     pub defective_count: Sample<u32>,
@@ -202,10 +202,11 @@ fn code<T: TryFrom<i64>>(tags: &(impl TagStore + ?Sized), role: Option<usize>) -
     })
 }
 
-/// A counter for a 32-bit field. A 32-bit signal rolls over; a 64-bit one must fit.
+/// A counter for a 32-bit field. A 32-bit integer rolls over; a float or a 64-bit integer must fit.
 fn count(tags: &(impl TagStore + ?Sized), role: Option<usize>) -> Sample<u32> {
     let sample = sample(tags, role);
-    let must_fit = is_64_bit(&sample);
+    let is_real = sample.value.as_ref().is_ok_and(|value| value.data_type() == SignalType::Real);
+    let must_fit = is_real || is_64_bit(&sample);
     sample.to_number().and_then(|&count| {
         let bits = SignalType::Unsigned32.cast_to_bits(count);
         let fits = (Number::from(0)..Number::from(1u64 << 32)).contains(&count);
@@ -481,6 +482,7 @@ mod tests {
         assert_eq!(large.processed_count.quality(), "implausible");
 
         assert_eq!(status_of(&mapping, SignalValue::Signed64(-1)).processed_count.quality(), "implausible");
+        assert_eq!(status_of(&mapping, SignalValue::Real(5e9)).processed_count.quality(), "implausible");
         assert_eq!(status_of(&mapping, SignalValue::Signed(-1)).processed_count.value, Ok(u32::MAX));
     }
 

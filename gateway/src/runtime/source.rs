@@ -117,6 +117,10 @@ pub(crate) trait Source: Addressing {
     /// Must end within a few times the machine's `timeout`, and may be dropped at any point.
     async fn connect(&self, context: &Connecting) -> Result<Box<dyn Link>, LinkError>;
 
+    /// Waits until what its links and attempts have left open in the machine is closed. Must end within a few seconds,
+    /// or a few times the machine's `timeout`.
+    async fn finish(&self) {}
+
     /// Tells the machine from others behind the same address. It is stored on disk, so its spelling must not change.
     fn station(&self) -> Option<String> {
         None

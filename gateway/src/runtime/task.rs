@@ -137,6 +137,7 @@ impl Task {
             let machine = &machine.spec.name;
             tracing::error!(machine, tag, "a pulse could not be taken back and may still stand in the machine");
         }
+        source_of(&machine.spec).finish().await;
     }
 
     async fn supervise(&self, context: &Connecting) {

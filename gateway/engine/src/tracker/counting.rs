@@ -5,9 +5,10 @@ use std::time::SystemTime;
 
 use packgate_mappings::report::LossTable;
 use packgate_mappings::{Counts, Production};
+use packgate_protocols::Number;
 use packgate_protocols::packml::State;
 
-use super::Tracker;
+use super::{Tracker, has_data};
 use crate::counter::{Context, Screen, Settled};
 use crate::{Activity, Counter, Ledger, Now, Target};
 
@@ -80,7 +81,9 @@ impl Tracker {
     /// Notes the counters that cannot be read any more.
     pub(super) fn interrupt_bad_counters(&mut self) {
         for (tag, screen) in &mut self.screens {
-            if self.next.tags[*tag].value.is_err() && screen.interrupt() {
+            let sample = &self.next.tags[*tag];
+            let is_readable = sample.value.is_ok() || has_data(sample) && self.exact_counts.contains_key(tag);
+            if !is_readable && screen.interrupt() {
                 Arc::make_mut(&mut self.next.ledger.totals).counters.entry(*tag).and_modify(|it| it.interrupt());
             }
         }
@@ -115,7 +118,7 @@ impl Tracker {
         let is_booting = self.next.status.ws_state_code.good() == Some(0);
         for &tag in tags {
             let role = Role::of(tag, counters);
-            let value = self.next.tags[tag].to_number().good().filter(|value| !(is_booting && *value == 0.into()));
+            let value = self.count_shown(tag).filter(|value| !(is_booting && *value == 0.into()));
             let elapsed = self.next.ledger.times_so_far();
             let (counter, screen) = self.counter(tag);
             counter.decimal_digits = spec.addressing.decimal_digits(Target::Point(tag));
@@ -139,6 +142,13 @@ impl Tracker {
         }
         self.show_first_readings();
         self.count_order();
+    }
+
+    /// What the machine's counter shows, if it can be read.
+    fn count_shown(&self, tag: usize) -> Option<Number> {
+        let sample = &self.next.tags[tag];
+        let exact = self.exact_counts.get(&tag).filter(|_| has_data(sample));
+        exact.copied().or_else(|| sample.to_number().good())
     }
 
     fn counter(&mut self, tag: usize) -> (&mut Counter, &mut Screen) {

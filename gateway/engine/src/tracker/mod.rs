@@ -13,6 +13,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use packgate_mappings::report::{Category, LossTable};
 use packgate_mappings::{Bad, Reported, Sample, SignalSample};
+use packgate_protocols::Number;
 
 use self::readings::Reading;
 pub use self::readings::{Pace, Readings};
@@ -49,6 +50,8 @@ pub(crate) struct Tracker {
     category: Option<(Activity, Category)>,
     /// For each counter, by its tag.
     screens: BTreeMap<usize, Screen>,
+    /// The last readings of the counters whose tags cannot hold them exactly.
+    exact_counts: BTreeMap<usize, Number>,
     batch: Option<Candidate>,
     /// When the machine first showed the newest batch.
     batch_changed: Option<SystemTime>,
@@ -98,6 +101,7 @@ impl Tracker {
             losses: Arc::default(),
             category: None,
             screens: spec.counters.iter().map(|(tag, _)| (*tag, Screen::default())).collect(),
+            exact_counts: BTreeMap::new(),
             batch: None,
             batch_changed: None,
             batch_change_believed: None,
@@ -135,7 +139,7 @@ impl Tracker {
         let mut changed = false;
         let mut answered = false;
         let mut counted = Vec::new();
-        for Reading { target, value, at } in readings.values.drain(..) {
+        for Reading { target, value, count, at } in readings.values.drain(..) {
             let Some((sample, place)) = slot(target, tags, &mut self.reported) else { continue };
             let new = Sample::received(value, time);
             changed |= new.value != sample.value;
@@ -144,6 +148,10 @@ impl Tracker {
             self.read_at[place] = at;
             if self.screens.contains_key(&place) {
                 counted.push(place);
+                match count {
+                    Some(count) => self.exact_counts.insert(place, count),
+                    None => self.exact_counts.remove(&place),
+                };
             }
         }
         if std::mem::take(&mut readings.confirmed) {

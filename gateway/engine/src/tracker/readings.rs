@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant};
 
 use packgate_mappings::Bad;
+use packgate_protocols::Number;
 
 use crate::{Failure, LinkStats, Target, Timing, Value};
 
@@ -37,6 +38,8 @@ impl Pace {
 pub(super) struct Reading {
     pub target: Target,
     pub value: Result<Value, Bad>,
+    /// See [`Readings::set_counter`].
+    pub count: Option<Number>,
     pub at: Instant,
 }
 
@@ -66,7 +69,13 @@ impl Readings {
     pub fn set(&mut self, target: Target, value: Result<Value, Bad>) {
         self.stats.values += 1;
         self.stats.failures[Failure::Refused as usize] += u64::from(value == Err(Bad::Refused));
-        self.values.push(Reading { target, value, at: self.replied });
+        self.values.push(Reading { target, value, count: None, at: self.replied });
+    }
+
+    /// Notes a counter whose tag cannot hold `count` exactly. The tag shows `value`, and the total follows `count`.
+    pub fn set_counter(&mut self, target: Target, value: Result<Value, Bad>, count: Number) {
+        self.stats.values += 1;
+        self.values.push(Reading { target, value, count: Some(count), at: self.replied });
     }
 
     /// For a source that is told only of changes: every value it has handed in still holds now.

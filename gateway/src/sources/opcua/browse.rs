@@ -1,33 +1,29 @@
-//! Walks a server's address space.
+//! Walks a server's address space. A list of children is whole, or else an error.
 
+use std::time::Duration;
+
+use opcua::core::ResponseMessage;
 use opcua::types::{
-    BrowseDescription, BrowseDirection, BrowseResultMask, Identifier, NodeClass, NodeId, ReferenceTypeId,
+    BrowseDescription, BrowseDirection, BrowseNextRequest, BrowseRequest, BrowseResult, BrowseResultMask, ByteString,
+    NodeClass, NodeId, ReferenceDescription, ReferenceTypeId, StatusCode,
 };
 use packgate_engine::Failure;
 
-use super::session::{Connection, NODES_PER_REQUEST, one_each};
+use super::connection::Connection;
+use super::fault::{Fault, one_each};
+use super::findings;
+use super::limits::Service;
 use crate::runtime::LinkError;
 
-pub(super) const PACKML: &str = "http://opcfoundation.org/UA/PackML/";
-pub(super) const WEIHENSTEPHAN: &str = "http://opcfoundation.org/UA/Weihenstephan/";
-
 const MAX_CHILDREN: usize = 100_000;
-
-/// A server's namespace URIs, by index.
-#[derive(Debug, Default)]
-pub(super) struct Namespaces(pub Vec<String>);
-
-impl Namespaces {
-    pub(super) fn index(&self, uri: &str) -> Option<u16> {
-        self.0.iter().position(|known| known == uri)?.try_into().ok()
-    }
-
-    /// The URI and number of a numeric node id, which is how the standards name their nodes.
-    pub(super) fn standard(&self, node: &NodeId) -> Option<(&str, u32)> {
-        let Identifier::Numeric(number) = node.identifier else { return None };
-        Some((self.0.get(usize::from(node.namespace))?, number))
-    }
-}
+/// With these a server says that a node has no children for this user.
+const NOTHING_TO_SEE: [StatusCode; 5] = [
+    StatusCode::BadNodeIdUnknown,
+    StatusCode::BadNodeIdInvalid,
+    StatusCode::BadUserAccessDenied,
+    StatusCode::BadSecurityModeInsufficient,
+    StatusCode::BadNotReadable,
+];
 
 #[derive(Debug, Clone)]
 pub(super) struct Child {
@@ -47,56 +43,123 @@ impl Children {
     }
 }
 
+/// `None` for a node of another server, and for a source of events, which is not a part of its parent.
+fn child(reference: ReferenceDescription) -> Option<Child> {
+    let events = [ReferenceTypeId::HasNotifier, ReferenceTypeId::HasEventSource];
+    if reference.node_id.server_index != 0 || events.iter().any(|kind| reference.reference_type_id == *kind) {
+        return None;
+    }
+    Some(Child {
+        id: reference.node_id.node_id,
+        name: reference.browse_name.name.as_ref().to_owned(),
+        class: reference.node_class,
+        type_id: reference.type_definition.node_id,
+    })
+}
+
 impl Connection {
     /// The children of each of `parents`.
     pub(super) async fn children_of_each(&self, parents: &[NodeId]) -> Result<Vec<Children>, LinkError> {
-        let describe = |parent: &NodeId| BrowseDescription {
-            node_id: parent.clone(),
+        let mut all = Vec::new();
+        let mut count = 0;
+        while all.len() < parents.len() {
+            let rest = &parents[all.len()..];
+            let results = self.first_part(Service::Browse, rest, |part, timeout| self.browse(part, timeout)).await?;
+            let mut lists = Vec::new();
+            for result in results {
+                lists.push(self.whole_list(result, &mut count).await?);
+            }
+            // The server may only have run out of continuation points for so many nodes. All are free again now.
+            for (list, parent) in lists.into_iter().zip(rest) {
+                match list {
+                    Ok(children) => all.push(children),
+                    Err(_) => all.push(self.browse_alone(parent, &mut count).await?),
+                }
+            }
+        }
+        Ok(all)
+    }
+
+    async fn browse_alone(&self, parent: &NodeId, count: &mut usize) -> Result<Children, LinkError> {
+        let mut results = self.retrying(|timeout| self.browse(vec![parent.clone()], timeout)).await?;
+        match self.whole_list(results.remove(0), count).await? {
+            Ok(children) => Ok(children),
+            Err(BrowseFault::First(Fault::Refused(status))) if NOTHING_TO_SEE.contains(&status) => {
+                Ok(Children::default())
+            }
+            Err(BrowseFault::First(fault)) => Err(self.browse_failed("Browse", parent, &fault)),
+            Err(BrowseFault::Next(fault)) => Err(self.browse_failed("BrowseNext", parent, &fault)),
+        }
+    }
+
+    fn browse_failed(&self, service: &str, parent: &NodeId, fault: &Fault) -> LinkError {
+        let reason = format!("{service} of the node {parent} failed, so its children are not all known: {fault}");
+        self.report(findings::browse_failed(&reason));
+        LinkError::new(Failure::Connect, reason)
+    }
+
+    /// Follows a result's continuation points to the end. `count` is how many nodes have been seen.
+    async fn whole_list(
+        &self,
+        mut result: BrowseResult,
+        count: &mut usize,
+    ) -> Result<Result<Children, BrowseFault>, LinkError> {
+        if result.status_code.is_bad() {
+            return Ok(Err(BrowseFault::First(Fault::of(result.status_code))));
+        }
+        let mut children = Vec::new();
+        loop {
+            let references = result.references.unwrap_or_default();
+            let is_last = result.continuation_point.is_null_or_empty();
+            // An empty page counts too, so that endless ones end.
+            *count += if is_last { references.len() } else { references.len().max(1) };
+            if *count > MAX_CHILDREN {
+                let reason = format!("browsing finds more than the limit of {MAX_CHILDREN} nodes; list `nodes`");
+                return Err(LinkError::new(Failure::Connect, reason));
+            }
+            children.extend(references.into_iter().filter_map(child));
+            if is_last {
+                return Ok(Ok(Children(children)));
+            }
+            result = match self.browse_next(result.continuation_point).await {
+                Ok(next) => next,
+                Err(fault @ Fault::Ended(_)) => return Err(fault.into()),
+                Err(fault) => return Ok(Err(BrowseFault::Next(fault))),
+            };
+        }
+    }
+
+    async fn browse(&self, parents: Vec<NodeId>, timeout: Duration) -> Result<Vec<BrowseResult>, Fault> {
+        let asked = parents.len();
+        let describe = |node_id| BrowseDescription {
+            node_id,
             browse_direction: BrowseDirection::Forward,
             reference_type_id: ReferenceTypeId::HierarchicalReferences.into(),
             include_subtypes: true,
             node_class_mask: 0,
             result_mask: BrowseResultMask::All as u32,
         };
-        let mut all = Vec::new();
-        let mut count = 0;
-        for chunk in parents.chunks(NODES_PER_REQUEST) {
-            let results = self.session.browse(&chunk.iter().map(describe).collect::<Vec<_>>(), 0, None).await?;
-            for (mut result, parent) in one_each(results, chunk.len())?.into_iter().zip(chunk) {
-                let mut children = Vec::new();
-                if result.status_code.is_bad() {
-                    // The server may only have run out of continuation points for so many nodes at once.
-                    result = one_each(self.session.browse(&[describe(parent)], 0, None).await?, 1)?.remove(0);
-                }
-                loop {
-                    count += result.references.as_ref().map_or(0, Vec::len);
-                    if count > MAX_CHILDREN {
-                        let reason =
-                            format!("browsing finds more than the limit of {MAX_CHILDREN} nodes; list `nodes`");
-                        return Err(LinkError::new(Failure::Connect, reason));
-                    }
-                    // The sources of a node's events are not its parts.
-                    let events = [ReferenceTypeId::HasNotifier, ReferenceTypeId::HasEventSource];
-                    let parts = result.references.into_iter().flatten().filter(|reference| {
-                        reference.node_id.server_index == 0
-                            && events.iter().all(|kind| reference.reference_type_id != *kind)
-                    });
-                    children.extend(parts.map(|reference| Child {
-                        id: reference.node_id.node_id,
-                        name: reference.browse_name.name.as_ref().to_owned(),
-                        class: reference.node_class,
-                        type_id: reference.type_definition.node_id,
-                    }));
-                    if result.continuation_point.is_null_or_empty() {
-                        break;
-                    }
-                    result =
-                        one_each(self.session.browse_next(false, &[result.continuation_point]).await?, 1)?.remove(0);
-                }
-                all.push(Children(children));
-            }
-        }
-        Ok(all)
+        let request = BrowseRequest {
+            request_header: self.session.header(timeout),
+            nodes_to_browse: Some(parents.into_iter().map(describe).collect()),
+            ..Default::default()
+        };
+        let ResponseMessage::Browse(reply) = self.request(request).await? else { return Err(Fault::other_service()) };
+        one_each(reply.results, asked)
+    }
+
+    /// Sent only once: if the reply is lost, the server may have moved on by a page.
+    async fn browse_next(&self, point: ByteString) -> Result<BrowseResult, Fault> {
+        let request = BrowseNextRequest {
+            request_header: self.session.header(self.connect_timeout()),
+            release_continuation_points: false,
+            continuation_points: Some(vec![point]),
+        };
+        let ResponseMessage::BrowseNext(reply) = self.request(request).await? else {
+            return Err(Fault::other_service());
+        };
+        let result = one_each(reply.results, 1)?.remove(0);
+        if result.status_code.is_bad() { Err(Fault::of(result.status_code)) } else { Ok(result) }
     }
 
     /// The children of one node; none if the node is not there.
@@ -119,4 +182,10 @@ impl Connection {
         }
         Ok(family)
     }
+}
+
+/// Where a list of children has broken off.
+enum BrowseFault {
+    First(Fault),
+    Next(Fault),
 }

@@ -8,8 +8,9 @@ use packgate_mappings::{Quantity, SpeedUnit, catalogue};
 use packgate_protocols::TagNumber;
 use packgate_protocols::packml::PackTag;
 
-use super::browse::{Child, Children, Namespaces, PACKML, WEIHENSTEPHAN};
-use super::session::Connection;
+use super::browse::{Child, Children};
+use super::connection::Connection;
+use super::namespaces::{Namespaces, PACKML, WEIHENSTEPHAN};
 use super::state::Level;
 use crate::runtime::LinkError;
 
@@ -52,6 +53,8 @@ impl Role {
 #[derive(Debug, Clone)]
 pub(super) struct Item {
     pub node: NodeId,
+    /// For one element of an array.
+    pub index: Option<u32>,
     pub role: Role,
 }
 
@@ -68,7 +71,7 @@ pub(super) struct Found {
     pub items: Vec<Item>,
     /// By browse name. Of the two Reset methods, the one from Stopped is called `Reset`.
     pub methods: HashMap<String, Callable>,
-    /// Speeds that the machine gives in another unit than the configuration expects, which are therefore withheld.
+    /// What is neither published nor written, and why: speeds in an unexpected unit, and nodes that have moved.
     pub withheld: Vec<(Target, Finding)>,
 }
 
@@ -91,7 +94,7 @@ impl Found {
 
     fn add(&mut self, node: Option<&NodeId>, role: Role) {
         if let Some(node) = node.filter(|_| self.items.iter().all(|item| item.role != role)) {
-            self.items.push(Item { node: node.clone(), role });
+            self.items.push(Item { node: node.clone(), index: None, role });
         }
     }
 }
@@ -190,7 +193,7 @@ impl Reader<'_> {
         let ids: Vec<_> = members.iter().map(|member| member.id.clone()).collect();
         let parts = self.connection.children_of_each(&ids).await?;
         let numbers = parts.iter().filter_map(|parts| parts.get("WSTagNumber").cloned()).collect();
-        let mut numbers = self.connection.read(numbers).await?.into_iter();
+        let mut numbers = self.connection.read_values(numbers).await?.into_iter();
 
         let mut unread = Vec::new();
         for (member, parts) in members.iter().zip(&parts) {
@@ -239,7 +242,8 @@ impl Reader<'_> {
         let point = self.spec.point(tag);
         // A unit in the configuration is the user's last word.
         let (Some(speed), Some(units), None) = (speed, units, &point.unit) else { return Ok(()) };
-        let Some(Variant::ExtensionObject(units)) = self.connection.read(vec![units.clone()]).await?.remove(0).value
+        let Some(Variant::ExtensionObject(units)) =
+            self.connection.read_values(vec![units.clone()]).await?.remove(0).value
         else {
             return Ok(());
         };

@@ -1,27 +1,56 @@
 //! Reads and commands a machine that serves OPC UA.
 //!
-//! `settings` is the configuration, `session` the secure connection. `discover` finds an OPC 30050 or OPC 40600 machine
-//! with the help of `browse`, and `link` follows it, with `state` for its nested states and `values` for the rest.
+//! | Step | Modules |
+//! |---|---|
+//! | The configuration | `settings` |
+//! | Getting in | `endpoint` chooses, `channel` runs over `socket`, `session` uses `login`; `chain` reads certificates |
+//! | Requests | `connection`, with `limits` and `fault` |
+//! | Finding the nodes | `discover`, with `browse` and `namespaces`; `elements` for writes to arrays |
+//! | Following them | `link` and its `reader`, with `subscription`, `polling` and `drops` |
+//! | What they mean | `nodes`, with `state` and `values`; `findings` for the doctor |
 
 mod browse;
+mod chain;
+mod channel;
+mod connection;
 mod discover;
+mod drops;
+mod elements;
+mod endpoint;
+mod fault;
+mod findings;
+mod limits;
 mod link;
+mod login;
+mod namespaces;
+mod nodes;
+mod polling;
+mod reader;
 mod session;
 mod settings;
+mod socket;
 mod state;
+mod subscription;
 mod values;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use async_trait::async_trait;
-use packgate_engine::{Addressing, Failure, Place, Protocol, Spec, Target};
+use packgate_engine::{Addressing, Failure, Place, Protocol, Spec, Target, Timing};
 use packgate_mappings::{Reported, catalogue};
 use packgate_protocols::packml::PackTag;
+use parking_lot::Mutex;
 
+use self::connection::Connection;
 use self::discover::{Found, Item, Role};
+use self::drops::Drops;
 use self::link::OpcUaLink;
-use self::session::Connection;
-use self::settings::{Login, NodeName, Settings};
+use self::namespaces::FirstSeen;
+use self::nodes::Nodes;
+use self::reader::Reader;
+use self::session::{Session, Sessions};
+use self::settings::{Binding, Login, Settings};
 use super::common::command_tags;
 use crate::runtime::{Advice, Connecting, Link, LinkError, Preparation, Prepared, Source, SourceKind};
 use crate::settings::{Problem, Section};
@@ -38,8 +67,20 @@ pub(crate) const KIND: SourceKind = SourceKind {
 const ADVICE: Advice =
     Advice { refused_tags: "check its node id and the user's rights", wrong_type: None, wrong_protocol: None };
 
-/// A secure handshake takes a PLC seconds, and browsing takes many requests, so connecting gets this many timeouts.
-const CONNECT_TIMEOUTS: u32 = 10;
+/// For one step of connecting. A secure handshake takes a PLC seconds.
+fn connect_timeout(timing: &Timing) -> Duration {
+    timing.timeout * 10
+}
+
+/// For browsing, the first reading and subscribing together, which take many requests on a server with low limits.
+fn start_timeout(timing: &Timing) -> Duration {
+    timing.timeout * 60 + timing.request_pause * 1000 + timing.connect_pause
+}
+
+/// How often a quiet server is asked for a sign of life.
+fn heartbeat(timing: &Timing) -> Duration {
+    timing.poll.min(timing.heartbeat)
+}
 
 struct OpcUa {
     login: Login,
@@ -47,7 +88,10 @@ struct OpcUa {
     browses: bool,
     /// Its browse name, if there are several.
     object: Option<String>,
-    listed: Vec<(Target, NodeName)>,
+    listed: Vec<Binding>,
+    sessions: Sessions,
+    first_seen: Mutex<FirstSeen>,
+    drops: Arc<Mutex<Drops>>,
 }
 
 fn url(address: &str) -> Result<String, String> {
@@ -68,7 +112,8 @@ fn prepare(mut keys: Section, mut machine: Preparation) -> Result<Prepared, Prob
     }
 
     let listed = settings.bind(&mut machine).map_err(under)?;
-    let mut reads: Vec<_> = listed.iter().map(|(target, _)| *target).collect();
+    let mut reads: Vec<_> = listed.iter().map(|binding| binding.target).collect();
+    machine.warnings.extend(index_warning(&listed).map(under));
     let commands = command_tags(&reads, settings.methods);
     if browses {
         let paired = PackTag::ALL.into_iter().filter_map(catalogue::paired_with);
@@ -79,25 +124,63 @@ fn prepare(mut keys: Section, mut machine: Preparation) -> Result<Prepared, Prob
         reads = (0..machine.points.all().len()).map(Target::Point).collect();
         reads.extend(Reported::TAGS.map(Target::Pack));
     }
-    Ok(Prepared {
-        source: Arc::new(OpcUa { login, browses, object: settings.object.clone(), listed }),
-        reads,
-        commands,
-        narrow: Vec::new(),
-        discovers: browses,
-    })
+    let source = OpcUa {
+        login,
+        browses,
+        object: settings.object.clone(),
+        listed,
+        sessions: Sessions::default(),
+        first_seen: Mutex::default(),
+        drops: Arc::default(),
+    };
+    Ok(Prepared { source: Arc::new(source), reads, commands, narrow: Vec::new(), discovers: browses })
+}
+
+/// One warning for all nodes that are named by a namespace index.
+fn index_warning(listed: &[Binding]) -> Option<Problem> {
+    let first = listed.iter().find(|binding| binding.node.movable_index().is_some())?;
+    let message = format!(
+        "a namespace index can move with the PLC's program, and then leads to another node; prefer {:?}",
+        first.node.with_uri("URI").to_string()
+    );
+    Some(Problem::at(&["nodes", &first.name], message))
 }
 
 impl OpcUa {
+    async fn start(&self, session: Session, context: &Connecting) -> Result<OpcUaLink, LinkError> {
+        let spec = &context.machine.spec;
+        let connection = Arc::new(Connection::start(session, context.machine.clone()).await?);
+        let found = self.find(&connection, spec).await?;
+        context.machine.withdraw(findings::BROWSE_FAILED);
+        let writable_elements = elements::writable(&connection, &found, spec).await?;
+        let reader = Reader::start(connection.clone(), Nodes::new(found, spec.clone()), self.drops.clone()).await?;
+        Ok(OpcUaLink { connection, reader, writable_elements })
+    }
+
     async fn find(&self, connection: &Connection, spec: &Spec) -> Result<Found, LinkError> {
         let namespaces = connection.namespaces().await?;
         let mut found = Found::default();
         if self.browses {
             found = discover::machine(connection, &namespaces, spec, self.object.as_deref()).await?;
         }
-        for (target, name) in &self.listed {
-            let node = name.resolve(&namespaces).map_err(|reason| LinkError::new(Failure::Connect, reason))?;
-            found.replace(Item { node, role: Role::Value(*target) }, spec);
+        let mut has_changed = false;
+        for binding in &self.listed {
+            let node = binding.node.resolve(&namespaces).map_err(|reason| LinkError::new(Failure::Connect, reason))?;
+            found.replace(Item { node, index: binding.index, role: Role::Value(binding.target) }, spec);
+            let index = binding.node.movable_index();
+            let Some(change) = index.and_then(|index| self.first_seen.lock().compare(index, &namespaces)) else {
+                continue;
+            };
+            has_changed = true;
+            let finding = findings::namespace_moved(binding, &change);
+            connection.report(finding.clone());
+            // Its namespace is at another index now, so this one certainly leads to the wrong node.
+            if change.moved_to.is_some() {
+                found.withheld.push((binding.target, finding));
+            }
+        }
+        if !has_changed {
+            connection.machine.withdraw(findings::NAMESPACE_MOVED);
         }
         found.namespaces = namespaces;
         Ok(found)
@@ -107,21 +190,16 @@ impl OpcUa {
 #[async_trait]
 impl Source for OpcUa {
     async fn connect(&self, context: &Connecting) -> Result<Box<dyn Link>, LinkError> {
-        let spec = &context.machine.spec;
-        let connect_timeout = spec.timing.timeout * CONNECT_TIMEOUTS;
-        let connection = Arc::new(Connection::open(&self.login, context, connect_timeout).await?);
-        let follow = async {
-            let found = self.find(&connection, spec).await?;
-            OpcUaLink::start(connection.clone(), found, spec.clone()).await
-        };
-        match connection.within(connect_timeout, follow).await {
-            Ok(link) => Ok(Box::new(link)),
-            Err(error) => {
-                // A PLC has few sessions, and would keep this one until it times out.
-                connection.close(spec.timing.timeout).await;
-                Err(error)
-            }
+        let session = self.sessions.open(&self.login, context).await?;
+        let timeout = start_timeout(&context.machine.spec.timing);
+        match tokio::time::timeout(timeout, self.start(session, context)).await {
+            Ok(link) => Ok(Box::new(link?)),
+            Err(_) => Err(LinkError::new(Failure::Timeout, format!("the nodes were not read within {timeout:?}"))),
         }
+    }
+
+    async fn finish(&self) {
+        self.sessions.closed().await;
     }
 
     fn advice(&self) -> &'static Advice {
@@ -131,8 +209,9 @@ impl Source for OpcUa {
 
 impl Addressing for OpcUa {
     fn place(&self, spec: &Spec, target: Target) -> Option<Place> {
-        let area = match self.listed.iter().find(|(listed, _)| *listed == target) {
-            Some((_, node)) => format!("node {node}"),
+        let area = match self.listed.iter().find(|binding| binding.target == target) {
+            Some(Binding { node, index: Some(index), .. }) => format!("element {index} of node {node}"),
+            Some(Binding { node, index: None, .. }) => format!("node {node}"),
             None if self.browses => {
                 format!("{} of the machine {:?}", spec.name_of(target), self.object.as_deref().unwrap_or_default())
             }

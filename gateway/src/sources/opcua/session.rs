@@ -1,271 +1,254 @@
-//! One OPC UA session: the choice of endpoint, trust in the server, and requests that end in time.
+//! Opens sessions, and closes each one that is given up. A PLC has few, and keeps an unused one until it times out.
 //!
-//! The library's own reconnection is off. The machine's task reconnects, so that a lost machine shows as lost.
+//! Each session has a task that outlives its [`Session`], so it is closed even if an attempt to connect is dropped. One
+//! that was lost with its channel is closed from the next connection.
 
 use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use futures::StreamExt;
-use opcua::client::transport::TcpConnector;
-use opcua::client::{
-    Client, ClientBuilder, IdentityToken, Session, SessionActivity, SessionEventLoop, SessionPollResult,
-    SubscriptionActivity,
-};
-use opcua::crypto::{SecurityPolicy, X509};
-use opcua::types::{
-    DataValue, EndpointDescription, MessageSecurityMode, NodeId, ReadValueId, StatusCode, TimestampsToReturn,
-    UserTokenType, VariableId, Variant,
-};
-use packgate_engine::Failure;
-use tokio::sync::watch;
-use tokio_util::task::AbortOnDropHandle;
+use chrono::{DateTime, TimeDelta, Utc};
+use opcua::types::{CreateSessionResponse, Identifier, MessageSecurityMode, NodeId, RequestHeader, StatusCode};
+use parking_lot::Mutex;
+use tokio::sync::oneshot;
+use tokio_util::sync::{CancellationToken, DropGuard};
+use tokio_util::task::TaskTracker;
 
-use super::browse::Namespaces;
+use super::channel::{Application, Channel};
+use super::fault::Fault;
+use super::login::{self, Credentials, SESSION_TIMEOUT, SessionKeys};
 use super::settings::Login;
+use super::{connect_timeout, endpoint, findings};
 use crate::runtime::certificates::Certificates;
 use crate::runtime::{Connecting, LinkError};
 
-/// Few enough for the limits of a small PLC.
-pub(super) const NODES_PER_REQUEST: usize = 100;
-/// The best first. The two older policies are deprecated, and never used.
-const POLICIES: [SecurityPolicy; 4] = [
-    SecurityPolicy::Aes256Sha256RsaPss,
-    SecurityPolicy::Aes128Sha256RsaOaep,
-    SecurityPolicy::Basic256Sha256,
-    SecurityPolicy::None,
-];
+/// How long the reply to a CreateSession is still awaited when nobody wants the session any more.
+const LATE_SESSION_WAIT: Duration = Duration::from_secs(5);
+/// A token of this many bytes is random, and is not given out again after a restart.
+const RANDOM_TOKEN_LENGTH: usize = 16;
 
-#[derive(Debug, Default)]
-struct Health {
-    connected: bool,
-    lost: Option<StatusCode>,
-    /// When the subscription last delivered changes, or said that there are none.
-    published: Option<Instant>,
+/// The sessions of one machine, one after the other.
+#[derive(Default)]
+pub(super) struct Sessions {
+    tasks: TaskTracker,
+    /// The newest session, until the server has confirmed that it is closed.
+    unclosed: Arc<Mutex<Option<Unclosed>>>,
 }
 
-pub(super) struct Connection {
-    pub session: Arc<Session>,
-    health: watch::Receiver<Health>,
-    _events: AbortOnDropHandle<()>,
+struct Unclosed {
+    keys: SessionKeys,
+    /// When the server drops it anyway; `None` while it is in use.
+    expires: Option<Instant>,
+    /// The server's StartTime.
+    server_started: Option<DateTime<Utc>>,
 }
 
-impl From<opcua::types::Error> for LinkError {
-    fn from(error: opcua::types::Error) -> Self {
-        let failure = if error.status() == StatusCode::BadTimeout { Failure::Timeout } else { Failure::Closed };
-        Self::new(failure, format!("a request failed with {}", error.status()))
+impl Unclosed {
+    /// Whether its token cannot lead to the session of another client, even if the server has restarted.
+    fn is_unmistakable(&self, credentials: &Credentials) -> bool {
+        match &self.keys.token.identifier {
+            // Only its owner can sign its nonce.
+            _ if credentials.endpoint.is_secure() => true,
+            Identifier::Guid(_) => true,
+            Identifier::ByteString(bytes) => bytes.as_ref().len() >= RANDOM_TOKEN_LENGTH,
+            Identifier::Numeric(_) | Identifier::String(_) => false,
+        }
     }
-}
 
-impl Connection {
-    pub(super) async fn open(
-        login: &Login,
-        context: &Connecting,
-        connect_timeout: Duration,
-    ) -> Result<Self, LinkError> {
-        let address = context.address.as_str();
-        let failed = |reason: String| LinkError::connect(address, reason);
-        let secure = login.mode != MessageSecurityMode::None;
-        let folder = context.certificate_dir.clone();
-        let client = tokio::task::spawn_blocking(move || client(secure.then_some(&*folder), connect_timeout)).await;
-        let mut client = client.map_err(anyhow::Error::from).flatten().map_err(|error| failed(format!("{error:#}")))?;
-
-        let open = async {
-            let endpoints = client.get_server_endpoints_from_url(address).await;
-            let mut endpoint = choose(endpoints.map_err(|error| error.status().to_string())?, login)?;
-            // Servers advertise names that only they can resolve, and no server may send us elsewhere.
-            endpoint.endpoint_url = address.into();
-            let identity = match &login.user {
-                Some((name, password)) => IdentityToken::new_user_name(name, password),
-                None => IdentityToken::Anonymous,
-            };
-            let (session, events) =
-                client.connect_to_endpoint_directly(endpoint, identity).map_err(|error| error.to_string())?;
-            session.disable_reconnects();
-            let (report, mut health) = watch::channel(Health::default());
-            let events = AbortOnDropHandle::new(tokio::spawn(drive(events, report)));
-            let _ = health.wait_for(|health| health.connected || health.lost.is_some()).await;
-            let lost = health.borrow().lost;
-            match lost {
-                None => Ok(Self { session, health, _events: events }),
-                Some(status) => Err(explain(status, secure, &context.certificate_dir)),
+    /// Moves it to a channel of its own, and closes it there. One attempt is made.
+    async fn close(mut self, credentials: &Credentials, timeout: Duration) {
+        let close = async {
+            let channel = Channel::open(&credentials.application, &credentials.endpoint).await.ok()?;
+            if credentials.activate(&channel, &mut self.keys, timeout).await.is_ok() {
+                login::close(&channel, &self.keys.token, timeout).await;
             }
+            channel.close(timeout).await;
+            Some(())
         };
-        let opened = tokio::time::timeout(connect_timeout, open).await;
-        opened.unwrap_or_else(|_| Err(format!("no session within {connect_timeout:?}"))).map_err(failed)
-    }
-
-    /// Ends when the connection does. Cancel-safe.
-    pub(super) async fn lost(&self) -> LinkError {
-        let mut health = self.health.clone();
-        let status = health.wait_for(|health| health.lost.is_some()).await.ok().and_then(|health| health.lost);
-        LinkError::new(
-            Failure::Closed,
-            format!("the session ended with {}", status.unwrap_or(StatusCode::BadUnexpectedError)),
-        )
-    }
-
-    pub(super) fn published(&self) -> Option<Instant> {
-        self.health.borrow().published
-    }
-
-    /// Gives up on `work` after `timeout`, or when the connection ends.
-    pub(super) async fn within<T>(
-        &self,
-        timeout: Duration,
-        work: impl Future<Output = Result<T, LinkError>>,
-    ) -> Result<T, LinkError> {
-        tokio::select! {
-            biased;
-            done = work => done,
-            error = self.lost() => Err(error),
-            () = tokio::time::sleep(timeout) => Err(LinkError::new(Failure::Timeout, format!("no reply within {timeout:?}"))),
-        }
-    }
-
-    /// The value of each node.
-    pub(super) async fn read(&self, nodes: Vec<NodeId>) -> Result<Vec<DataValue>, LinkError> {
-        let (nodes, mut values): (Vec<_>, _) = (nodes.into_iter().map(ReadValueId::from).collect(), Vec::new());
-        for chunk in nodes.chunks(NODES_PER_REQUEST) {
-            values.extend(one_each(self.session.read(chunk, TimestampsToReturn::Neither, 0.0).await?, chunk.len())?);
-        }
-        Ok(values)
-    }
-
-    pub(super) async fn namespaces(&self) -> Result<Namespaces, LinkError> {
-        let value = self.read(vec![VariableId::Server_NamespaceArray.into()]).await?.remove(0).value;
-        let uris = value.as_ref().and_then(Variant::as_array).into_iter().flatten();
-        Ok(Namespaces(uris.map(|uri| if let Variant::String(uri) = uri { uri.as_ref() } else { "" }.into()).collect()))
-    }
-
-    pub(super) async fn close(&self, timeout: Duration) {
-        let _ = self.within(timeout, async { Ok(self.session.disconnect().await?) }).await;
+        let _ = tokio::time::timeout(timeout, close).await;
     }
 }
 
-/// Results are matched to requests by position alone, so a wrong number of them makes all of them worthless.
-pub(super) fn one_each<T>(results: Vec<T>, asked: usize) -> Result<Vec<T>, LinkError> {
-    if results.len() != asked {
-        return Err(LinkError::new(Failure::Garbage, format!("{} results came for {asked} requests", results.len())));
-    }
-    Ok(results)
+/// An active session. Dropping it closes it.
+pub(super) struct Session {
+    pub channel: Arc<Channel>,
+    /// How long the server keeps it without a request.
+    pub timeout: Duration,
+    token: NodeId,
+    credentials: Arc<Credentials>,
+    given_up: CancellationToken,
+    _give_up_on_drop: DropGuard,
+    /// An earlier session that can be closed only if the server has not restarted since.
+    earlier: Option<Unclosed>,
+    unclosed: Arc<Mutex<Option<Unclosed>>>,
+    tasks: TaskTracker,
 }
 
-/// A client with the gateway's certificate from `certificate_dir`, which is made if need be, or else with none.
-fn client(certificate_dir: Option<&Path>, connect_timeout: Duration) -> anyhow::Result<Client> {
-    let mut builder = ClientBuilder::new()
-        .application_name("packgate")
-        .application_uri("urn:packgate")
-        .product_uri("urn:packgate")
-        .session_name("packgate")
-        // Nothing can be made under this path, which keeps the library from making folders that nobody needs.
-        .pki_dir("/dev/null")
-        // `choose` has compared the certificate with the configured one, so its names and dates add nothing.
-        .trust_server_certs(true)
-        .verify_server_certs(false)
-        // The clocks of machines are often wrong.
-        .ignore_clock_skew(true)
-        .session_retry_limit(0)
-        .session_timeout(30_000)
-        .channel_lifetime(3_600_000)
-        .keep_alive_interval(Duration::from_secs(10))
-        .request_timeout(connect_timeout)
-        .publish_timeout(Duration::from_hours(1))
-        .min_publish_interval(Duration::from_millis(10))
-        .max_array_length(100_000)
-        .max_message_size(16 << 20)
-        .max_chunk_count(2048);
-    if let Some(folder) = certificate_dir {
-        let own = Certificates::new(&std::path::absolute(folder)?);
-        builder = builder
-            .application_uri(own.prepare(&[])?)
-            .certificate_path(own.own_certificate())
-            .private_key_path(own.own_key())
-            // Apart from the certificates of clients: a machine is not thereby trusted as a client.
-            .pki_dir(own.folder.join("machines"));
+impl Session {
+    pub(super) fn header(&self, timeout: Duration) -> RequestHeader {
+        self.channel.header(&self.token, timeout)
     }
-    builder.client().map_err(|faults| anyhow::anyhow!(faults.join("; ")))
-}
 
-fn choose(endpoints: Vec<EndpointDescription>, login: &Login) -> Result<EndpointDescription, String> {
-    let policy = |endpoint: &EndpointDescription| SecurityPolicy::from_uri(endpoint.security_policy_uri.as_ref());
-    let offered: Vec<_> = endpoints.iter().map(|it| format!("{:?} with {}", it.security_mode, policy(it))).collect();
-    let secure = login.mode != MessageSecurityMode::None;
-    let rank = |endpoint: &EndpointDescription| {
-        let fits = endpoint.security_mode == login.mode && secure == (policy(endpoint) != SecurityPolicy::None);
-        POLICIES.iter().position(|known| fits && *known == policy(endpoint))
-    };
-    let mut fitting: Vec<_> = endpoints.into_iter().filter(|endpoint| rank(endpoint).is_some()).collect();
-    if fitting.is_empty() {
-        return Err(format!(
-            "no endpoint fits `security` in [machine.opcua]; the server offers {}",
-            offered.join(", ")
-        ));
-    }
-    fitting.sort_by_key(rank);
-    let (token, refusal) = match login.user {
-        Some(_) => (UserTokenType::UserName, "the server takes no user name and password"),
-        None => (UserTokenType::Anonymous, "the server needs a `user` and `password` in [machine.opcua]"),
-    };
-    let endpoint = fitting.into_iter().find(|endpoint| endpoint.find_policy(token).is_some()).ok_or(refusal)?;
-    if secure {
-        let certificate = X509::from_byte_string(&endpoint.server_certificate);
-        let shown = certificate.map_err(|_| "the server's certificate is unreadable")?.thumbprint().as_hex_string();
-        if login.thumbprint.as_ref() != Some(&shown) {
-            let why = if login.thumbprint.is_some() { "is not the configured one" } else { "is not trusted yet" };
-            return Err(format!(
-                "the server's certificate {why}; if the machine shows this thumbprint too, \
-                 set server_certificate = '{shown}' in [machine.opcua]"
-            ));
+    /// Notes the server's StartTime, and closes the earlier session if that is still the same.
+    pub(super) async fn server_started(&mut self, decoded: DateTime<Utc>, timeout: Duration) {
+        // A server that does not know the time gives the same early one after each restart.
+        let time = decoded.checked_add_signed(self.channel.clock_offset());
+        let Some(time) = time.filter(|time| *time > DateTime::UNIX_EPOCH + TimeDelta::days(1)) else { return };
+        if let Some(own) = self.unclosed.lock().as_mut() {
+            own.server_started = Some(time);
+        }
+        let is_same = |earlier: DateTime<Utc>| (earlier - time).abs() < TimeDelta::milliseconds(1);
+        if let Some(earlier) = self.earlier.take().filter(|earlier| earlier.server_started.is_some_and(is_same)) {
+            earlier.close(&self.credentials, timeout).await;
         }
     }
-    Ok(endpoint)
+
+    pub(super) async fn close(&self) {
+        self.given_up.cancel();
+        self.tasks.wait().await;
+    }
 }
 
-fn explain(status: StatusCode, secure: bool, certificate_dir: &Path) -> String {
-    match status {
-        StatusCode::BadUserAccessDenied
-        | StatusCode::BadIdentityTokenRejected
-        | StatusCode::BadIdentityTokenInvalid => {
-            format!("the server refused the login with {status}; check `user` and `password`")
+impl Sessions {
+    /// Waits until each session that was given up is closed, or cannot be.
+    pub(super) async fn closed(&self) {
+        self.tasks.close();
+        self.tasks.wait().await;
+    }
+
+    pub(super) async fn open(&self, login: &Login, context: &Connecting) -> Result<Session, LinkError> {
+        self.closed().await;
+        let failed = |reason: String| LinkError::connect(&context.address, reason);
+        let timeout = connect_timeout(&context.machine.spec.timing);
+        let too_slow = |_| Err(format!("no session within {timeout:?}"));
+
+        let folder = (login.mode != MessageSecurityMode::None).then(|| context.certificate_dir.clone());
+        let application = tokio::task::spawn_blocking(move || Application::new(folder.as_deref(), timeout)).await;
+        let application = application.map_err(anyhow::Error::from).flatten();
+        let application = application.map_err(|error| failed(format!("{error:#}")))?;
+        let credentials = tokio::time::timeout(timeout, credentials(application, login, context)).await;
+        let credentials = Arc::new(credentials.unwrap_or_else(too_slow).map_err(failed)?);
+
+        let mut earlier = self.unclosed.lock().take();
+        earlier.take_if(|earlier| earlier.expires.is_none_or(|expires| expires < Instant::now()));
+        if let Some(earlier) = earlier.take_if(|earlier| earlier.is_unmistakable(&credentials)) {
+            earlier.close(&credentials, timeout).await;
         }
-        _ if secure => {
+
+        let session = tokio::time::timeout(timeout, self.log_in(credentials.clone(), context)).await;
+        let mut session = session.unwrap_or(Err(Fault::Silent(timeout))).map_err(|fault| {
+            if fault.status() == StatusCode::BadTooManySessions {
+                context.machine.report(findings::too_many_sessions());
+            }
+            failed(explain(&fault, credentials.endpoint.is_secure(), &context.certificate_dir))
+        })?;
+        context.machine.withdraw(findings::TOO_MANY_SESSIONS);
+        session.earlier = earlier;
+        Ok(session)
+    }
+
+    async fn log_in(&self, credentials: Arc<Credentials>, context: &Connecting) -> Result<Session, Fault> {
+        let timing = context.machine.spec.timing;
+        let channel = Channel::open(&credentials.application, &credentials.endpoint).await;
+        let channel = Arc::new(channel.map_err(|error| Fault::Refused(error.status()))?);
+        let given_up = CancellationToken::new();
+        let give_up_on_drop = given_up.clone().drop_guard();
+        let (created, creation) = oneshot::channel();
+        let keeper = Keeper {
+            channel: channel.clone(),
+            credentials: credentials.clone(),
+            given_up: given_up.clone(),
+            unclosed: self.unclosed.clone(),
+            create_timeout: connect_timeout(&timing),
+            close_timeout: timing.timeout,
+        };
+        self.tasks.spawn(keeper.run(created));
+
+        let (mut keys, timeout) = creation.await.unwrap_or(Err(Fault::Ended(StatusCode::BadUnexpectedError)))?;
+        credentials.activate(&channel, &mut keys, connect_timeout(&timing)).await?;
+        let token = keys.token.clone();
+        *self.unclosed.lock() = Some(Unclosed { keys, expires: None, server_started: None });
+        Ok(Session {
+            channel,
+            timeout,
+            token,
+            credentials,
+            given_up,
+            _give_up_on_drop: give_up_on_drop,
+            earlier: None,
+            unclosed: self.unclosed.clone(),
+            tasks: self.tasks.clone(),
+        })
+    }
+}
+
+/// The task that creates a session, and closes it once it is given up.
+struct Keeper {
+    channel: Arc<Channel>,
+    credentials: Arc<Credentials>,
+    given_up: CancellationToken,
+    unclosed: Arc<Mutex<Option<Unclosed>>>,
+    create_timeout: Duration,
+    close_timeout: Duration,
+}
+
+impl Keeper {
+    async fn run(self, created: oneshot::Sender<Result<(SessionKeys, Duration), Fault>>) {
+        let too_late = async {
+            self.given_up.cancelled().await;
+            tokio::time::sleep(LATE_SESSION_WAIT).await;
+        };
+        let creation = tokio::select! {
+            creation = self.credentials.create(&self.channel, self.create_timeout + LATE_SESSION_WAIT) => creation,
+            () = too_late => return,
+        };
+        match creation {
+            Ok((reply, client_nonce)) => {
+                let timeout = session_timeout(&reply);
+                let _ = created.send(self.credentials.verify(&reply, &client_nonce).map(|keys| (keys, timeout)));
+                self.given_up.cancelled().await;
+                if let Some(unclosed) = self.unclosed.lock().as_mut() {
+                    unclosed.expires = Some(Instant::now() + timeout);
+                }
+                if login::close(&self.channel, &reply.authentication_token, self.close_timeout).await {
+                    self.unclosed.lock().take();
+                }
+            }
+            Err(fault) => drop(created.send(Err(fault))),
+        }
+        self.channel.close(self.close_timeout).await;
+    }
+}
+
+fn session_timeout(created: &CreateSessionResponse) -> Duration {
+    let granted = Duration::try_from_secs_f64(created.revised_session_timeout / 1000.0);
+    granted.ok().filter(|granted| !granted.is_zero()).unwrap_or(SESSION_TIMEOUT).min(Duration::from_hours(24))
+}
+
+/// Asks the server for its endpoints, and chooses one.
+async fn credentials(application: Application, login: &Login, context: &Connecting) -> Result<Credentials, String> {
+    let endpoints = application.client.get_server_endpoints_from_url(context.address.as_str()).await;
+    let mut endpoint = endpoint::choose(&endpoints.map_err(|error| error.status().to_string())?, login)?;
+    // Servers advertise names that only they can resolve, and no server may send us elsewhere.
+    endpoint.description.endpoint_url = context.address.as_str().into();
+    endpoint.findings.drain(..).for_each(|finding| context.machine.report(finding));
+    Ok(Credentials { application, endpoint, user: login.user.clone() })
+}
+
+fn explain(fault: &Fault, is_secure: bool, certificate_dir: &Path) -> String {
+    match (fault, fault.status()) {
+        (Fault::Silent(timeout), _) => format!("no session within {timeout:?}"),
+        (Fault::Garbage(what), _) => what.clone(),
+        (
+            _,
+            status @ (StatusCode::BadUserAccessDenied
+            | StatusCode::BadIdentityTokenRejected
+            | StatusCode::BadIdentityTokenInvalid),
+        ) => format!("the server refused the login with {status}; check `user` and `password`"),
+        (_, status) if is_secure && status != StatusCode::BadTooManySessions => {
             let own = Certificates::new(certificate_dir).own_certificate();
             format!("the server refused the session with {status}; does it trust {}?", own.display())
         }
-        _ => format!("the server refused the session with {status}"),
+        (_, status) => format!("the server refused the session with {status}"),
     }
-}
-
-/// Runs the library's event loop until anything happens after which a change may have been missed.
-async fn drive(events: SessionEventLoop<TcpConnector>, health: watch::Sender<Health>) {
-    let mut events = std::pin::pin!(events.enter());
-    let status = loop {
-        let event = match events.next().await {
-            Some(Ok(event)) => event,
-            Some(Err(status)) => break status,
-            None => break StatusCode::BadConnectionClosed,
-        };
-        match event {
-            SessionPollResult::Reconnected(_) => health.send_modify(|health| health.connected = true),
-            SessionPollResult::Subscription(SubscriptionActivity::Publish) => {
-                // Nobody waits for this, so nobody is woken.
-                health.send_if_modified(|health| {
-                    health.published = Some(Instant::now());
-                    false
-                });
-            }
-            SessionPollResult::Subscription(SubscriptionActivity::PublishFailed(
-                StatusCode::BadTooManyPublishRequests | StatusCode::BadNoSubscription,
-            )) => {}
-            SessionPollResult::ConnectionLost(status)
-            | SessionPollResult::ReconnectFailed(status)
-            | SessionPollResult::SessionActivity(SessionActivity::KeepAliveFailed(status))
-            | SessionPollResult::Subscription(
-                SubscriptionActivity::PublishFailed(status) | SubscriptionActivity::FatalFailure(status),
-            ) => break status,
-            _ => {}
-        }
-    };
-    health.send_modify(|health| health.lost = Some(status));
 }

@@ -9,8 +9,10 @@ use packgate_engine::Target;
 use packgate_protocols::{Access, SignalType, text};
 use serde::Deserialize;
 
-use super::browse::Namespaces;
-use crate::runtime::{Preparation, certificates};
+use super::chain;
+use super::channel::MAX_ARRAY_LENGTH;
+use super::namespaces::Namespaces;
+use crate::runtime::Preparation;
 use crate::settings::{self, Problem};
 
 #[derive(Default, Deserialize)]
@@ -45,6 +47,8 @@ pub(super) struct Listed(Entry);
 #[serde(deny_unknown_fields)]
 struct Entry {
     node: NodeName,
+    /// An element of an array, counted from 0.
+    index: Option<u32>,
     r#type: Option<SignalType>,
     number: Option<u16>,
     access: Option<Access>,
@@ -89,6 +93,17 @@ impl fmt::Display for NodeName {
 }
 
 impl NodeName {
+    /// Its namespace index, if it is named by one that the server may give to another namespace.
+    pub(super) fn movable_index(&self) -> Option<u16> {
+        // The standard fixes 0 as its own namespace, and 1 as the server's.
+        Some(self.id.namespace).filter(|index| self.uri.is_none() && *index > 1)
+    }
+
+    /// The same node, named by the URI of its namespace.
+    pub(super) fn with_uri(&self, uri: &str) -> Self {
+        Self { uri: Some(uri.to_owned()), id: NodeId { namespace: 0, ..self.id.clone() } }
+    }
+
     pub(super) fn resolve(&self, namespaces: &Namespaces) -> Result<NodeId, String> {
         let Some(uri) = &self.uri else { return Ok(self.id.clone()) };
         let namespace = namespaces.index(uri).ok_or_else(|| format!("the server has no namespace {uri:?}"))?;
@@ -96,7 +111,17 @@ impl NodeName {
     }
 }
 
+/// A listed node, and what it feeds.
+pub(super) struct Binding {
+    /// Its key in `nodes`.
+    pub name: String,
+    pub target: Target,
+    pub node: NodeName,
+    pub index: Option<u32>,
+}
+
 /// How to get into a server, and how to know that it is the right one.
+#[derive(Clone)]
 pub(super) struct Login {
     pub mode: MessageSecurityMode,
     /// Of the server's certificate, in lower-case hexadecimal.
@@ -141,14 +166,17 @@ impl Settings {
     }
 
     /// Makes a data point or PackTag of each listed node.
-    pub(super) fn bind(&self, machine: &mut Preparation) -> Result<Vec<(Target, NodeName)>, Problem> {
-        let mut bound: Vec<(Target, NodeName)> = Vec::new();
+    pub(super) fn bind(&self, machine: &mut Preparation) -> Result<Vec<Binding>, Problem> {
+        let mut bound: Vec<Binding> = Vec::new();
         for (name, Listed(entry)) in &self.nodes {
             let problem = |message: String| Problem::at(&["nodes", name], message);
+            if entry.index.is_some_and(|index| index as usize >= MAX_ARRAY_LENGTH) {
+                return Err(problem(format!("`index` must be below the limit of {MAX_ARRAY_LENGTH} elements")));
+            }
             let data_type = entry.r#type.unwrap_or(SignalType::Real);
             let access = entry.access.unwrap_or(Access::R);
             let target = machine.bind(name, entry.number, data_type, access).map_err(problem)?;
-            if bound.iter().any(|(other, _)| *other == target) {
+            if bound.iter().any(|other| other.target == target) {
                 return Err(problem(format!("{name} is already bound under another of its names")));
             }
             if let (Target::Point(tag), true) = (target, entry.r#type.is_some() || entry.access.is_some()) {
@@ -156,7 +184,7 @@ impl Settings {
                 point.data_type = entry.r#type.unwrap_or(point.data_type);
                 point.access = entry.access.unwrap_or(point.access);
             }
-            bound.push((target, entry.node.clone()));
+            bound.push(Binding { name: name.clone(), target, node: entry.node.clone(), index: entry.index });
         }
         Ok(bound)
     }
@@ -168,5 +196,5 @@ fn thumbprint(given: &str, folder: &Path) -> anyhow::Result<String> {
         anyhow::ensure!(digits.len() == 40, "a thumbprint has 40 hexadecimal digits, and this has {}", digits.len());
         return Ok(digits);
     }
-    Ok(certificates::read(&settings::resolve(folder, Path::new(given)))?.thumbprint().as_hex_string())
+    Ok(chain::read_leaf(&settings::resolve(folder, Path::new(given)))?.thumbprint().as_hex_string())
 }

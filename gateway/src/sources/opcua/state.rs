@@ -4,7 +4,7 @@ use opcua::types::{DataValue, Variant};
 use packgate_mappings::WsState;
 use packgate_protocols::packml::State;
 
-use super::browse::{Namespaces, PACKML, WEIHENSTEPHAN};
+use super::namespaces::{Namespaces, PACKML, WEIHENSTEPHAN};
 
 /// One of the nested state machines.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

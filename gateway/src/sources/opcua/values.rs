@@ -1,5 +1,7 @@
 //! OPC UA values to the gateway's and back.
 
+use std::borrow::Cow;
+
 use opcua::types::{
     BinaryDecodable, ByteStringBody, ContextOwned, DataValue, EUInformation, ExtensionObject, StatusCode, UAString,
     Variant, VariantScalarTypeId,
@@ -8,25 +10,74 @@ use packgate_engine::Value;
 use packgate_mappings::{Bad, value_from_number};
 use packgate_protocols::{Number, SignalType};
 
-use super::browse::{Namespaces, PACKML};
+use super::namespaces::{Namespaces, PACKML};
+use crate::sources::common::count_past_overflow;
 
 const COUNT_ENCODING: u32 = 69;
 const ALARM_ENCODING: u32 = 74;
 
+/// Why a node gives no value.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Unusable {
+    Status(StatusCode),
+    /// An element is wanted of something else.
+    NotAnArray,
+    SeveralDimensions,
+    /// The array has only this many elements.
+    TooShort(usize),
+    /// It is an array of this many plain values, and no element is named.
+    NeedsIndex(usize),
+}
+
+impl From<Unusable> for Bad {
+    fn from(unusable: Unusable) -> Self {
+        match unusable {
+            Unusable::Status(StatusCode::BadWaitingForInitialData) => Self::Waiting,
+            Unusable::Status(_) => Self::Refused,
+            _ => Self::Unmapped,
+        }
+    }
+}
+
+/// What a node holds, or its element `index`.
+pub(super) fn select(read: &DataValue, index: Option<u32>) -> Result<Cow<'_, Variant>, Unusable> {
+    // Uncertain is what a server says of a last known value.
+    if !read.status().is_good() {
+        return Err(Unusable::Status(read.status()));
+    }
+    let whole = read.value.as_ref().unwrap_or(&Variant::Empty);
+    let Some(index) = index else {
+        let elements = whole.as_array().map_or(&[][..], Vec::as_slice);
+        let is_plain = elements.first().is_some_and(|first| !matches!(first, Variant::ExtensionObject(_)));
+        return if is_plain { Err(Unusable::NeedsIndex(elements.len())) } else { Ok(Cow::Borrowed(whole)) };
+    };
+    match whole {
+        Variant::Array(array) if array.dimensions.as_ref().is_some_and(|lengths| lengths.len() > 1) => {
+            Err(Unusable::SeveralDimensions)
+        }
+        Variant::Array(array) => match array.values.get(index as usize) {
+            Some(Variant::Variant(inner)) => Ok(Cow::Borrowed(inner)),
+            Some(element) => Ok(Cow::Borrowed(element)),
+            None => Err(Unusable::TooShort(array.values.len())),
+        },
+        // A server may send an array of bytes in this form.
+        Variant::ByteString(bytes) => {
+            let bytes: &[u8] = bytes.as_ref();
+            bytes.get(index as usize).map(|byte| Cow::Owned((*byte).into())).ok_or(Unusable::TooShort(bytes.len()))
+        }
+        Variant::Empty => Err(Unusable::TooShort(0)),
+        _ => Err(Unusable::NotAnArray),
+    }
+}
+
 /// `is_code` marks a stop reason or warning, where no entry at all means that there is none.
 pub(super) fn read(
-    read: &DataValue,
+    variant: &Variant,
     data_type: SignalType,
     is_code: bool,
     namespaces: &Namespaces,
 ) -> Result<Value, Bad> {
-    match read.status() {
-        StatusCode::BadWaitingForInitialData => return Err(Bad::Waiting),
-        // Uncertain is what a server says of a last known value.
-        status if !status.is_good() => return Err(Bad::Refused),
-        _ => {}
-    }
-    let number = match read.value.as_ref().unwrap_or(&Variant::Empty) {
+    let number = match variant {
         Variant::String(text) if data_type == SignalType::String16 => return self::text(text),
         Variant::LocalizedText(text) if data_type == SignalType::String16 => return self::text(&text.text),
         _ if data_type == SignalType::String16 => return Err(Bad::Unmapped),
@@ -43,14 +94,33 @@ pub(super) fn read(
     value_from_number(data_type, number.or(is_code.then_some(0.into())).ok_or(Bad::Waiting)?)
 }
 
+/// The value of a counter's tag. With it comes the count itself, if the tag's type cannot hold that exactly.
+pub(super) fn read_counter(
+    variant: &Variant,
+    data_type: SignalType,
+    namespaces: &Namespaces,
+) -> (Result<Value, Bad>, Option<Number>) {
+    let value = read(variant, data_type, false, namespaces);
+    match *variant {
+        // Signed integers go on below zero when they overflow. The structures of PackML hold an Int32.
+        Variant::Int32(_) | Variant::ExtensionObject(_) | Variant::Array(_) if value.is_err() => {
+            (count_past_overflow(value, data_type), None)
+        }
+        Variant::Int16(count) if value.is_err() => {
+            (value_from_number(data_type, u32::from(count.cast_unsigned())), None)
+        }
+        _ => {
+            let shown = value.as_ref().ok().and_then(Value::number);
+            let is_count = |count: &Number| *count == 0.into() || count.to_f64().is_normal() && *count > 0.into();
+            let count = number(variant).filter(is_count);
+            (value, count.filter(|count| shown != Some(*count)))
+        }
+    }
+}
+
 fn text(text: &UAString) -> Result<Value, Bad> {
     let too_long = text.as_ref().encode_utf16().count() > Value::MAX_TEXT_UNITS;
     if too_long { Err(Bad::Unmapped) } else { Ok(Value::text(text.as_ref())) }
-}
-
-/// Such a number does not overflow at 32 bits: if it is too large for its tag, it is bad.
-pub(super) fn has_64_bits(read: &DataValue) -> bool {
-    matches!(read.value, Some(Variant::Int64(_) | Variant::UInt64(_) | Variant::Double(_)))
 }
 
 fn number(scalar: &Variant) -> Option<Number> {
@@ -106,7 +176,40 @@ pub(super) fn written(value: &Value, own_type: Option<VariantScalarTypeId>) -> O
 
 #[cfg(test)]
 mod tests {
+    use opcua::types::{Array, ByteString};
+
     use super::*;
+
+    #[test]
+    fn an_element_is_taken_only_from_an_array_that_has_it() {
+        let element = |whole: Variant, index| select(&DataValue::value_only(whole), index).map(Cow::into_owned);
+        let cells = || vec![Variant::Int32(1); 4];
+        let square = Array::new_multi(VariantScalarTypeId::Int32, cells(), vec![2, 2]).unwrap();
+        assert_eq!(element(vec![10, 20].into(), Some(1)), Ok(20.into()));
+        assert_eq!(element(ByteString::from(vec![7u8, 8]).into(), Some(1)), Ok(8u8.into()));
+        assert_eq!(element(vec![10, 20].into(), Some(2)), Err(Unusable::TooShort(2)));
+        assert_eq!(element(vec![10, 20].into(), None), Err(Unusable::NeedsIndex(2)));
+        assert_eq!(element(10.into(), Some(0)), Err(Unusable::NotAnArray));
+        assert_eq!(element("text".into(), Some(0)), Err(Unusable::NotAnArray));
+        assert_eq!(element(square.into(), Some(1)), Err(Unusable::SeveralDimensions));
+    }
+
+    #[test]
+    fn a_count_that_its_tag_cannot_hold_is_never_cut_short() {
+        let counter = |variant: Variant| {
+            let (value, count) = read_counter(&variant, SignalType::Unsigned32, &Namespaces::default());
+            (value.ok(), count.map(Number::to_f64))
+        };
+        assert_eq!(counter(5u64.into()), (Some(Value::Unsigned(5)), None));
+        assert_eq!(counter((-1i32).into()), (Some(Value::Unsigned(u32::MAX)), None));
+        assert_eq!(counter((-1i16).into()), (Some(Value::Unsigned(65_535)), None));
+        assert_eq!(counter(5_000_000_000u64.into()), (None, Some(5e9)));
+        assert_eq!(counter(8_000_000_000i64.into()), (None, Some(8e9)));
+        assert_eq!(counter(8e9f64.into()), (None, Some(8e9)));
+        assert_eq!(counter(8e9f32.into()), (None, Some(8e9)));
+        assert_eq!(counter((-1i64).into()), (None, None));
+        assert_eq!(counter(f64::NAN.into()), (None, None));
+    }
 
     #[test]
     fn a_value_is_written_only_in_a_type_that_holds_it_exactly() {

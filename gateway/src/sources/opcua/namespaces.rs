@@ -1,0 +1,65 @@
+//! A server's namespaces, whose indexes may change with the PLC's program.
+
+use std::collections::BTreeMap;
+
+use opcua::types::{Identifier, NodeId, Variant};
+
+pub(super) const PACKML: &str = "http://opcfoundation.org/UA/PackML/";
+pub(super) const WEIHENSTEPHAN: &str = "http://opcfoundation.org/UA/Weihenstephan/";
+
+/// The URIs, by index.
+#[derive(Debug, Default)]
+pub(super) struct Namespaces(Vec<String>);
+
+impl Namespaces {
+    /// From the value of NamespaceArray.
+    pub(super) fn of(array: &Variant) -> Self {
+        let text = |uri: &Variant| if let Variant::String(uri) = uri { uri.as_ref().to_owned() } else { String::new() };
+        Self(array.as_array().into_iter().flatten().map(text).collect())
+    }
+
+    pub(super) fn index(&self, uri: &str) -> Option<u16> {
+        self.0.iter().position(|known| known == uri)?.try_into().ok()
+    }
+
+    pub(super) fn uri(&self, index: u16) -> Option<&str> {
+        self.0.get(usize::from(index)).map(String::as_str)
+    }
+
+    /// The URI and number of a numeric node id, which is how the standards name their nodes.
+    pub(super) fn standard(&self, node: &NodeId) -> Option<(&str, u32)> {
+        let Identifier::Numeric(number) = node.identifier else { return None };
+        Some((self.uri(node.namespace)?, number))
+    }
+
+    /// Whether an index of `earlier` now means something else. Further namespaces at the end change nothing.
+    pub(super) fn contradicts(&self, earlier: &Self) -> bool {
+        !self.0.is_empty() && !self.0.starts_with(&earlier.0)
+    }
+}
+
+/// The namespace that each index of the configuration stood for when the gateway first saw it.
+#[derive(Default)]
+pub(super) struct FirstSeen(BTreeMap<u16, String>);
+
+/// An index that no longer stands for its namespace.
+#[derive(Debug, PartialEq, Eq)]
+pub(super) struct Change {
+    pub index: u16,
+    pub old_uri: String,
+    pub new_uri: Option<String>,
+    /// Where the old namespace is now, if the server still has it.
+    pub moved_to: Option<u16>,
+}
+
+impl FirstSeen {
+    pub(super) fn compare(&mut self, index: u16, now: &Namespaces) -> Option<Change> {
+        let new_uri = now.uri(index);
+        if let Some(uri) = new_uri {
+            self.0.entry(index).or_insert_with(|| uri.to_owned());
+        }
+        let old_uri = self.0.get(&index).filter(|old| !now.0.is_empty() && Some(old.as_str()) != new_uri)?;
+        let new_uri = new_uri.map(str::to_owned);
+        Some(Change { index, old_uri: old_uri.clone(), new_uri, moved_to: now.index(old_uri) })
+    }
+}
