@@ -263,6 +263,7 @@ async def test_the_doctor_names_the_quirks_and_leaves_no_session_open(packgate, 
         other = packgate('[http]\nlisten = "127.0.0.1:0"\n')
         (tmp_path / "plc.toml").write_text(plc.config(await plc.add_many(10)))
         doctor = await asyncio.to_thread(other.run, "doctor", "plc.toml", "--watch", "5s")
+        assert doctor.returncode == 0, "neither quirk needs a fix"
         assert "BadTooManySubscriptions" in doctor.stdout
         assert "allow 4 nodes in one Read" in doctor.stdout
         assert plc.quirks.count("CloseSession") == plc.quirks.count("CreateSession") == 1

@@ -17,22 +17,22 @@ pub(super) const TOO_MANY_SESSIONS: &str = "too_many_sessions";
 pub(super) const BROWSE_FAILED: &str = "browse_failed";
 pub(super) const NAMESPACE_MOVED: &str = "namespace_moved";
 
-const NOTHING_TO_SET: &str = "none is needed; the gateway allows for it";
-const SLOWER_POLLING: &str = "none is needed; a longer `poll` and `state_poll` put less load on the server";
+const NOTHING_TO_SET: &str = "the gateway allows for it";
+const SLOWER_POLLING: &str = "a longer `poll` and `state_poll` put less load on the server";
 
 pub(super) fn certificate_chain() -> Finding {
     let evidence = "the server sends a certificate chain, of which only the first certificate counts";
-    let fix = "none is needed; `server_certificate` names the server's own certificate, not its issuer's";
-    Finding::new("certificate_chain", None, evidence, fix)
+    let fix = "`server_certificate` names the server's own certificate, not its issuer's";
+    Finding::note("certificate_chain", evidence, fix)
 }
 
 pub(super) fn login_policy(passed_over: &str, used: SecurityPolicy) -> Finding {
     let evidence =
         format!("the server's first login policy, {passed_over}, cannot be used, so the password is sent with {used}");
-    let fix = match used {
-        SecurityPolicy::None => "use `security = \"encrypt\"`, or allow Basic256Sha256 for passwords in the server",
-        _ => NOTHING_TO_SET,
-    };
+    if used != SecurityPolicy::None {
+        return Finding::note("login_policy", evidence, NOTHING_TO_SET);
+    }
+    let fix = "use `security = \"encrypt\"`, or allow Basic256Sha256 for passwords in the server";
     Finding::new("login_policy", None, evidence, fix)
 }
 
@@ -52,7 +52,7 @@ fn limit_kind(service: Service) -> &'static str {
 pub(super) fn stated_limit(service: Service, limit: usize) -> Finding {
     let evidence =
         format!("the server's OperationLimits allow {limit} nodes in one {service:?}, so requests are split");
-    Finding::new(limit_kind(service), None, evidence, NOTHING_TO_SET)
+    Finding::note(limit_kind(service), evidence, NOTHING_TO_SET)
 }
 
 pub(super) fn unstated_limit(service: Service, refused: usize, fault: &Fault) -> Finding {
@@ -60,7 +60,7 @@ pub(super) fn unstated_limit(service: Service, refused: usize, fault: &Fault) ->
         "the server does not take {refused} nodes in one {service:?} ({fault}), although its OperationLimits allow \
          them, so requests are split"
     );
-    Finding::new(limit_kind(service), None, evidence, NOTHING_TO_SET)
+    Finding::note(limit_kind(service), evidence, NOTHING_TO_SET)
 }
 
 pub(super) fn browse_failed(reason: &str) -> Finding {
@@ -74,30 +74,22 @@ pub(super) fn browse_failed(reason: &str) -> Finding {
 
 pub(super) fn no_subscription(reason: &str) -> Finding {
     let evidence = format!("the server gives no working subscription ({reason}), so all nodes are polled");
-    Finding::new("no_subscription", None, evidence, SLOWER_POLLING)
+    Finding::note("no_subscription", evidence, SLOWER_POLLING)
 }
 
 pub(super) fn not_monitored(count: usize, reason: &str) -> Finding {
     let evidence = format!("the subscription gets no monitored item for {count} nodes ({reason}), so these are polled");
-    Finding::new("not_monitored", None, evidence, SLOWER_POLLING)
+    Finding::note("not_monitored", evidence, SLOWER_POLLING)
 }
 
 pub(super) fn reads_repeated(fault: &Fault, timing: &Timing) -> Finding {
     let evidence = format!("several Reads had to be sent again: {fault}");
     let more_retries = format!("retries = {}", timing.retries.saturating_add(1));
     if let Fault::Silent(timeout) = fault {
-        let fix = format!(
-            "none is needed; if values turn bad, set timeout = \"{}\" or {more_retries}",
-            format_duration(*timeout * 2)
-        );
-        return Finding::new("lost_replies", None, evidence, fix);
+        let fix = format!("if values turn bad, set timeout = \"{}\" or {more_retries}", format_duration(*timeout * 2));
+        return Finding::note("lost_replies", evidence, &fix);
     }
-    Finding::new(
-        "busy",
-        None,
-        evidence,
-        format!("none is needed; if values turn bad, set `request_pause` or {more_retries}"),
-    )
+    Finding::note("busy", evidence, &format!("if values turn bad, set `request_pause` or {more_retries}"))
 }
 
 pub(super) fn node_fails(tag: &str, node: &NodeId, fault: &Fault) -> Finding {
