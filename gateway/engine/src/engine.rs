@@ -103,6 +103,11 @@ impl Engine {
         self.gate.link_made();
     }
 
+    /// A request has got no reply, but the link goes on. `stats` count that already.
+    pub fn reply_missed(&mut self, stats: LinkStats) {
+        self.tracker.take_stats(stats);
+    }
+
     /// The link has ended, or could not be made. `stats` count that already.
     pub fn link_lost(&mut self, reason: &str, stats: LinkStats, now: Now) {
         self.tracker.take_stats(stats);

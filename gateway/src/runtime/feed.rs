@@ -55,6 +55,7 @@ impl Feed {
             tracing::info!(machine = self.machine.spec.name, count, "a reply was missed: {}", Plain(&miss.reason));
         }
         self.last_miss = miss.reason;
+        self.machine.tell(|engine, _| engine.reply_missed(self.readings.stats));
         Ok(())
     }
 

@@ -152,7 +152,10 @@ impl Explainer {
             Explained::default()
         } else {
             self.unchanged = 0;
-            let explained = self.explain(counter, &change);
+            let mut explained = self.explain(counter, &change);
+            if first_readings.is_some() && !is_running && context.is_production && explained.added > 0.0 {
+                explained.doubt = explained.doubt.or(Some((DoubtKind::Unproven, explained.added)));
+            }
             self.pay_excess(counter, explained, seen.at)
         };
         counter.total += explained.added;
@@ -348,12 +351,10 @@ fn is_hidden_reset(counter: &Counter, change: &Change) -> bool {
     change.seen.after_gap && change.has_new_batch && counter.habits.resets_with_batch && has_counted
 }
 
-fn shows_first_was_junk(counter: &Counter, change: &Change) -> bool {
-    let Change { last, seen, rise, reach, .. } = change;
+fn shows_first_was_junk(counter: &Counter, Change { last, seen, rise, reach, .. }: &Change) -> bool {
     let is_wrap = || counter.way_over_top(last.value, seen.value, |top| top / 4.0).is_some();
     match *rise > 0.0 {
         _ if seen.after_gap => false,
-        _ if change.context.is_production && !change.is_running => seen.value > 0.into(),
         true => *rise > reach.possible && last.value == 0.into() || *rise > reach.utmost,
         false => seen.value > 0.into() && !is_wrap(),
     }

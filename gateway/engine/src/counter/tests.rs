@@ -281,11 +281,17 @@ fn junk_straight_after_an_outage_makes_the_gap_longer() {
 }
 
 #[test]
-fn a_first_value_that_nothing_bears_out_is_no_baseline_for_a_standing_machine() {
-    for (junk, times, added) in [(4999, 1, 0.0), (4999, 2, 0.0), (5001, 2, 0.0), (4999, 3, 1.0)] {
+fn a_standing_machines_rise_from_a_first_value_that_nothing_bears_out_is_doubted() {
+    for (first, times, added, doubts) in
+        [(4999, 1, 1.0, &[Unproven][..]), (4999, 2, 1.0, &[Unproven]), (5001, 2, 0.0, &[]), (4999, 3, 1.0, &[])]
+    {
         let mut bench = Bench::new(Width::Bits32, 0);
         bench.counter = Counter::new(Width::Bits32);
-        assert_eq!(bench.stop().read(vec![junk; times]).hold(5000).result(), (added, &[][..]), "{junk}, {times} times");
+        assert_eq!(
+            bench.stop().read(vec![first; times]).hold(5000).result(),
+            (added, doubts),
+            "{first}, {times} times"
+        );
     }
 }
 

@@ -112,7 +112,8 @@ impl Gate {
         };
         self.recent.note(place, confirmed.then_some(&write.value), purpose, now);
         self.pulses.written(place, write, urgency, confirmed, now);
-        if entry.overtaken {
+        // An attempt whose reply is lost has ended, and its pulse ends with it.
+        if entry.overtaken || !confirmed {
             self.pulses.end_lesser(now);
         }
         if self.retired {

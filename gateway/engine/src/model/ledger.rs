@@ -85,6 +85,8 @@ pub enum DoubtKind {
     Unplaced,
     /// The last readings before a reset differ by these items.
     Disputed,
+    /// The machine stood, and the counter rose by these items from a very first value that may have been junk.
+    Unproven,
     /// Another counter was reset in a gap. If this one was too, these items are missing.
     HiddenReset,
     /// The batch id went away and soon came back, so its order lacks what was made in between.
@@ -104,6 +106,7 @@ impl DoubtKind {
             Self::BatchChange => "batch_change",
             Self::Unplaced => "unplaced",
             Self::Disputed => "disputed",
+            Self::Unproven => "unproven",
             Self::HiddenReset => "hidden_reset",
             Self::BatchReturn => "batch_return",
         }

@@ -195,12 +195,12 @@ impl Poller {
     /// The machine is too busy for the read at this place of the batch. Returns whether it will be asked for again.
     /// If not, the source goes on as for a refusal, with [`Self::pass_over`].
     pub fn busy(&mut self, place: usize, now: Instant) -> bool {
-        let Some(Sent { origin: Origin::Lane(lane), .. }) = self.sent else { return false };
+        let Some(Sent { origin: Origin::Lane(number), .. }) = self.sent else { return false };
         if self.is_stalled {
             return true;
         }
         let read = &mut self.reads[self.batch[place].1];
-        let lane = &mut self.schedule.lanes[lane];
+        let lane = &mut self.schedule.lanes[number];
         let tries = lane.busy.take().map_or(0, |(tries, _)| tries);
         if tries >= self.timing.retries || lane.has_given_up || read.stays_busy {
             lane.has_given_up = true;
@@ -209,6 +209,7 @@ impl Poller {
         }
         let pause = if tries == 0 { BUSY_PAUSES.0 } else { BUSY_PAUSES.1 };
         lane.busy = Some((tries + 1, now + pause));
+        self.busy_lane = (tries == 0).then_some((number, now + pause));
         self.is_stalled = true;
         true
     }

@@ -121,6 +121,8 @@ pub struct Poller {
     batch: Vec<(usize, usize)>,
     /// A read of the batch is to be made again, so the lane stays there.
     is_stalled: bool,
+    /// The lane that has just met a busy machine. Nothing else is read until it has had its first further try.
+    busy_lane: Option<(usize, Instant)>,
     takes_batches: bool,
 
     trouble: Option<Trouble>,
@@ -165,6 +167,7 @@ impl Poller {
             sent: None,
             batch: Vec::new(),
             is_stalled: false,
+            busy_lane: None,
             takes_batches: timing.request_pause.is_zero(),
             trouble: None,
             first_miss: None,
@@ -199,6 +202,7 @@ impl Poller {
         self.schedule.restart(&self.timing, now);
         self.left_out.try_soon(now);
         self.sent = None;
+        self.busy_lane = None;
         self.has_replied = false;
         self.heartbeat_at = now + self.timing.heartbeat;
         self.state_is_in_doubt = false;
@@ -260,6 +264,8 @@ impl Poller {
     pub fn due(&self) -> Instant {
         if let Some(trouble) = &self.trouble {
             return trouble.not_before;
+        } else if let Some((_, until)) = self.busy_lane {
+            return until;
         }
         let lanes = self.schedule.due();
         if self.schedule.is_reading_state() {
@@ -285,6 +291,13 @@ impl Poller {
                     return Some(ReadTurn::Witness(witness));
                 }
             }
+        }
+        if self.busy_lane.is_some_and(|(_, until)| now < until) {
+            return None;
+        }
+        let has_reads = |lane: &usize| self.schedule.lanes[*lane].remaining(&self.reads).next().is_some();
+        if let Some(lane) = self.busy_lane.take().map(|(lane, _)| lane).filter(has_reads) {
+            return Some(self.take(lane, 1, now));
         }
         self.schedule.begin_passes(&self.reads, now);
         self.schedule.end_passes(&self.reads, now);

@@ -124,7 +124,8 @@ fn finding(kind: DoubtKind, tag: &str, value: &str, counts: f64) -> Option<Findi
             format!("another counter was reset in an outage; if this one was too, {counts} items are missing"),
             check_counts,
         ),
-        DoubtKind::Early | DoubtKind::BatchChange | DoubtKind::BatchReturn | DoubtKind::Unplaced => return None,
+        DoubtKind::Early | DoubtKind::BatchChange | DoubtKind::BatchReturn => return None,
+        DoubtKind::Unplaced | DoubtKind::Unproven => return None,
     };
     Some(Finding::new(name, Some(tag), evidence, fix))
 }

@@ -127,6 +127,9 @@ fn counter_note(tag: &str, kind: &str, times: usize, items: f64, processed: f64)
         Ok(DoubtKind::Disputed) => {
             ("gave readings that disagree just before it was reset", format!("The count may be off by {count}"))
         }
+        Ok(DoubtKind::Unproven) => {
+            ("rose straight after its first reading, while the machine stood", format!("Perhaps not made: {count}"))
+        }
         Ok(DoubtKind::HiddenReset) => (
             "may have been reset together with another counter while there was no data",
             format!("Perhaps missing: {count}"),

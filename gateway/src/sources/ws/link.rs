@@ -372,6 +372,7 @@ impl Link for WsLink {
     }
 
     fn recover(&mut self, error: LinkError, feed: &mut Feed) -> Result<(), LinkError> {
+        self.connection.tell(feed);
         if error.failure == Failure::Connect { Err(error) } else { feed.missed(&mut self.learnt.poller, error) }
     }
 
