@@ -241,7 +241,8 @@ impl Pulses {
             tag.changed = now;
             if let Some(pulse) = write.pulse.as_ref().filter(|_| tag.place == *place) {
                 let value = confirmed.then(|| write.value.clone());
-                let due = now + pulse.length;
+                // An attempt whose reply is lost has ended. Only the pulse of a Stop or Abort outlasts that.
+                let due = if confirmed || urgency.is_urgent() { now + pulse.length } else { now };
                 let rest = pulse.rest.clone();
                 tag.state = TagState::Standing(Standing { due, urgency, rest, confirmed: value, shown: None });
                 tag.refused_for = None;

@@ -112,8 +112,7 @@ impl Gate {
         };
         self.recent.note(place, confirmed.then_some(&write.value), purpose, now);
         self.pulses.written(place, write, urgency, confirmed, now);
-        // An attempt whose reply is lost has ended, and its pulse ends with it.
-        if entry.overtaken || !confirmed {
+        if entry.overtaken {
             self.pulses.end_lesser(now);
         }
         if self.retired {
