@@ -37,7 +37,10 @@ use tokio::sync::{Semaphore, watch};
 use tokio_util::sync::CancellationToken;
 
 use self::guard::Condition;
-pub(crate) use self::query::{List, Page, Reader, Refusal, Report, Scope, Selection, StateChange, Table, When, csv};
+pub(crate) use self::query::{
+    AlarmStep, Happening, List, Page, PastEvent, Reader, Refusal, Report, Scope, Selection, StateChange, Table, When,
+    csv,
+};
 use self::record::Recorder;
 pub(crate) use self::settings::{HistoryConfig, Settings, check, read_settings};
 use self::writer::{Writer, WriterStatus};
@@ -142,6 +145,10 @@ impl History {
     pub(crate) async fn state_changes(&self, spec: &Arc<Spec>, page: Page) -> anyhow::Result<Vec<StateChange>> {
         let spec = spec.clone();
         self.read_until(clock::now(), move |reader| reader.state_changes(&spec, page)).await
+    }
+
+    pub(crate) async fn events(&self, machines: Vec<Arc<Spec>>, page: Page) -> anyhow::Result<Vec<PastEvent>> {
+        self.read_until(clock::now(), move |reader| reader.events(&machines, page)).await
     }
 
     /// One sample for each change of a recorded tag's value or quality.

@@ -30,8 +30,6 @@ pub(crate) enum Origin {
     Address(IpAddr),
     /// It comes with a Stop or an Abort.
     StopFrom(IpAddr),
-    /// The protocol's library does not tell.
-    Unknown,
 }
 
 type KeyedDigest = [u8; 32];
@@ -41,7 +39,6 @@ type KeyedDigest = [u8; 32];
 enum Queue {
     Address(IpAddr),
     Stops { from: IpAddr, name: KeyedDigest },
-    User(Option<String>),
 }
 
 pub(super) struct Logins {
@@ -78,7 +75,7 @@ impl Logins {
         if self.has_failed(&login) {
             return fail(name, origin, Instant::now() + PENALTY).await;
         }
-        let Ok(mut turn) = timeout(LONGEST_WAIT, self.wait_for_turn(user, name, origin)).await else {
+        let Ok(mut turn) = timeout(LONGEST_WAIT, self.wait_for_turn(name, origin)).await else {
             return fail(name, origin, Instant::now()).await;
         };
         let began = Instant::now();
@@ -122,11 +119,10 @@ impl Logins {
         wrong.truncate(REMEMBERED_FAILURES);
     }
 
-    async fn wait_for_turn(&self, user: Option<&User>, name: &str, origin: Origin) -> OwnedMutexGuard<Instant> {
+    async fn wait_for_turn(&self, name: &str, origin: Origin) -> OwnedMutexGuard<Instant> {
         let queue = match origin {
             Origin::Address(address) => Queue::Address(address),
             Origin::StopFrom(from) => Queue::Stops { from, name: self.digest(&[name]) },
-            Origin::Unknown => Queue::User(user.map(|user| user.name.clone())),
         };
         let turn = self.join(queue).lock_owned().await;
         let left = turn.saturating_duration_since(Instant::now());
@@ -161,11 +157,8 @@ impl Logins {
 
 /// Logs a failure, and gives false at the time `until`.
 async fn fail(name: &str, origin: Origin, until: Instant) -> bool {
-    let from = match origin {
-        Origin::Address(address) | Origin::StopFrom(address) => Some(tracing::field::display(address)),
-        Origin::Unknown => None,
-    };
-    rationed!(warn, user = shortened(name), from, "login failed");
+    let (Origin::Address(from) | Origin::StopFrom(from)) = origin;
+    rationed!(warn, user = shortened(name), %from, "login failed");
     sleep_until(until).await;
     false
 }
@@ -203,7 +196,7 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn guesses_are_tried_one_a_second_and_a_right_one_is_not_told_sooner() {
-        for origin in [ANY, STOP, Origin::Unknown] {
+        for origin in [ANY, STOP] {
             let tries = ["right", "a", "b", "right"].map(|password| ("ops", password, origin));
             assert_eq!(try_together(&tries).await, [(true, 0), (false, 1), (false, 2), (true, 2)], "{origin:?}");
         }

@@ -119,7 +119,7 @@ impl Gate {
                 Ok(()) => return self.end_unwanted(tracker, now),
                 Err(verdict) => verdict,
             },
-            Ok(Plan::Acknowledge(code)) => match tracker.acknowledge(code, now.steady) {
+            Ok(Plan::Acknowledge(severity, code)) => match tracker.acknowledge(severity, code, now.steady) {
                 0 if code.is_some() => Verdict::new(Outcome::OutOfRange, "no such alarm waits to be acknowledged"),
                 _ => Verdict::done(),
             },
@@ -134,7 +134,7 @@ impl Gate {
     pub(crate) fn check(&self, action: &Action, snapshot: &Snapshot, now: Instant) -> Result<(), Verdict> {
         match plan::plan(&self.spec, snapshot, action, snapshot.time)? {
             Plan::Job(job) => self.admit(&job, now).map(drop),
-            Plan::Acknowledge(_) | Plan::ResetTimes(_) => Ok(()),
+            Plan::Acknowledge(..) | Plan::ResetTimes(_) => Ok(()),
         }
     }
 

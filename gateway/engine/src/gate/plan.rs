@@ -8,8 +8,8 @@ use packgate_protocols::{Number, SignalType};
 
 use super::progress::Goal;
 use crate::{
-    Action, BatchTags, Given, Method, ModeRoute, Order, OrderRequest, OrderRoute, Outcome, Route, Snapshot, Spec,
-    SpeedRoute, Target, Urgency, Value, Verdict, Write, no_such,
+    Action, BatchTags, Given, Method, ModeRoute, Order, OrderRequest, OrderRoute, Outcome, Route, Severity, Snapshot,
+    Spec, SpeedRoute, Target, Urgency, Value, Verdict, Write, no_such,
 };
 
 /// From here on, a float cannot tell a whole number from one with a half.
@@ -17,7 +17,8 @@ const LARGEST_EXACT_FLOAT: f64 = (1u64 << 52) as f64;
 
 pub(super) enum Plan {
     Job(Box<Job>),
-    Acknowledge(Option<i32>),
+    /// `None` for any severity, and for any code.
+    Acknowledge(Option<Severity>, Option<i32>),
     ResetTimes(ResetScope),
 }
 
@@ -75,7 +76,14 @@ fn unbound(what: impl std::fmt::Display) -> Verdict {
 
 pub(super) fn plan(spec: &Spec, snapshot: &Snapshot, action: &Action, time: SystemTime) -> Result<Plan, Verdict> {
     let job = match action {
-        Action::Acknowledge(id) => return Ok(Plan::Acknowledge(*id)),
+        Action::Acknowledge(id) => return Ok(Plan::Acknowledge(None, *id)),
+        Action::AcknowledgeAlarm(severity, id, raised) => {
+            let alarms = snapshot.alarms_of(*severity);
+            if alarms.active().iter().chain(alarms.history()).any(|alarm| alarm.id == *id && alarm.time > *raised) {
+                return Err(Verdict::new(Outcome::WrongState, "it has been raised again since"));
+            }
+            return Ok(Plan::Acknowledge(Some(*severity), Some(*id)));
+        }
         Action::ResetTimes(scope) => return Ok(Plan::ResetTimes(*scope)),
         Action::Command(command) => state_command(spec, *command)?,
         Action::UnitMode(code) => unit_mode(spec, *code)?,

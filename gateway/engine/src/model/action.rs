@@ -7,7 +7,7 @@ use packgate_protocols::Number;
 use packgate_protocols::packml::{Command, ResetScope};
 use serde::{Deserialize, Serialize};
 
-use super::{Spec, Value};
+use super::{Severity, Spec, Value};
 
 #[derive(Debug, Clone, PartialEq)]
 pub enum Action {
@@ -23,6 +23,8 @@ pub enum Action {
     Order(OrderRequest),
     /// The alarms and warnings with this code, or all.
     Acknowledge(Option<i32>),
+    /// One fault or warning alone, unless it has been raised again since this time.
+    AcknowledgeAlarm(Severity, i32, SystemTime),
     ResetTimes(ResetScope),
 }
 
@@ -56,6 +58,8 @@ impl Action {
                 format!("order {:?}{}", order.id, [product, recipe, target].into_iter().flatten().collect::<String>())
             }
             Self::Acknowledge(Some(code)) => format!("acknowledge {code}"),
+            Self::AcknowledgeAlarm(Severity::Fault, code, _) => format!("acknowledge fault {code}"),
+            Self::AcknowledgeAlarm(Severity::Warning, code, _) => format!("acknowledge warning {code}"),
             Self::Acknowledge(None) => "acknowledge all".to_owned(),
             Self::ResetTimes(ResetScope::All) => "reset all times".to_owned(),
             Self::ResetTimes(ResetScope::CurrentMode) => "reset the times of the current mode".to_owned(),

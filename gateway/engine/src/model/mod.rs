@@ -1,6 +1,7 @@
 //! What a machine is, what is known of it, and what can be asked of it.
 
 mod action;
+mod change_times;
 mod changes;
 mod description;
 mod events;
@@ -20,6 +21,7 @@ mod time;
 pub use packgate_mappings::Activity;
 
 pub use self::action::{Action, AttemptId, Caller, Given, OrderRequest, Outcome, Record, Verdict};
+pub use self::change_times::ChangeTimes;
 pub use self::changes::Changes;
 pub use self::description::MachineDescription;
 pub use self::events::{Event, EventKind, Severity};

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant, SystemTime};
 use packgate_mappings::{Sample, Status};
 use packgate_protocols::packml::{AlarmManager, State, UnitMode};
 
-use super::{Ledger, Orders, Tags};
+use super::{ChangeTimes, Ledger, Orders, Severity, Tags};
 
 #[derive(Debug, Clone)]
 pub struct Snapshot {
@@ -27,6 +27,8 @@ pub struct Snapshot {
     pub status: Status,
     /// Since when `status.state` has had its value or quality.
     pub state_since: SystemTime,
+    /// Likewise for each tag and each field of `status`. The `time` of a sample is when it was last read.
+    pub changed: ChangeTimes,
     /// Kept while the machine is down. Outputs take its totals from [`Self::published`].
     pub ledger: Ledger,
     /// The newest ledger that is safe on the disk; `None` without a history.
@@ -46,6 +48,13 @@ impl Snapshot {
     /// The totals to publish. They are those on the disk, so that a crash or a power cut cannot make them fall.
     pub fn published(&self) -> &Ledger {
         self.stored.as_deref().unwrap_or(&self.ledger)
+    }
+
+    pub fn alarms_of(&self, severity: Severity) -> &AlarmManager {
+        match severity {
+            Severity::Fault => &self.alarms,
+            Severity::Warning => &self.warnings,
+        }
     }
 
     /// The age of the newest good data; `None` before first contact.

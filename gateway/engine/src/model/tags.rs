@@ -8,7 +8,7 @@ use packgate_mappings::{Sample, SignalSample, TagStore, TagStoreMut};
 use super::Value;
 
 /// A change copies this many samples, 1 KiB, and one pointer for each chunk.
-const CHUNK_LENGTH: usize = 32;
+pub(super) const CHUNK_LENGTH: usize = 32;
 
 /// One sample for each tag. A clone copies none of them; a change copies only its own chunk.
 #[derive(Debug, Clone, Default)]
@@ -28,6 +28,15 @@ impl Tags {
 
     pub fn iter(&self) -> impl Iterator<Item = &SignalSample> {
         self.chunks.iter().flat_map(|chunk| chunk.iter())
+    }
+
+    /// The tags whose value or quality is not the same as in `earlier`.
+    pub(super) fn differences<'a>(&'a self, earlier: &'a Self) -> impl Iterator<Item = usize> {
+        let chunks = self.chunks.iter().zip(earlier.chunks.iter()).enumerate();
+        chunks.filter(|(_, (now, before))| !Arc::ptr_eq(now, before)).flat_map(|(number, (now, before))| {
+            let samples = (number * CHUNK_LENGTH..).zip(now.iter().zip(before.iter()));
+            samples.filter(|(_, (now, before))| now.value != before.value).map(|(tag, _)| tag)
+        })
     }
 
     /// Copies every chunk that is shared.

@@ -19,7 +19,9 @@ use self::readings::Reading;
 pub use self::readings::{Pace, Readings};
 use crate::counter::Screen;
 use crate::safeguard::Safeguard;
-use crate::{Activity, Candidate, Effect, EventKind, Finding, LinkStats, Memory, Now, Snapshot, Spec, Tags, Target};
+use crate::{
+    Activity, Candidate, ChangeTimes, Effect, EventKind, Finding, LinkStats, Memory, Now, Snapshot, Spec, Tags, Target,
+};
 
 /// More than this, and the first ones need mending before the rest are of any use.
 const MAX_FINDINGS: usize = 100;
@@ -52,6 +54,8 @@ pub(crate) struct Tracker {
     screens: BTreeMap<usize, Screen>,
     /// The last readings of the counters whose tags cannot hold them exactly.
     exact_counts: BTreeMap<usize, Number>,
+    /// The last snapshot.
+    published: Arc<Snapshot>,
     batch: Option<Candidate>,
     /// When the machine first showed the newest batch.
     batch_changed: Option<SystemTime>,
@@ -80,6 +84,7 @@ impl Tracker {
             data_at: None,
             status: spec.mapping.translate_signals(&reported, &mut tags, time),
             state_since: time,
+            changed: ChangeTimes::new(tags.len(), time),
             tags,
             ledger: memory.ledger(&spec, time),
             stored: memory.stored.as_ref().map(|stored| Arc::new(stored.ledger(&spec, time))),
@@ -90,6 +95,7 @@ impl Tracker {
             mode_requested: None,
         };
         let mut tracker = Self {
+            published: Arc::new(next.clone()),
             unpublished: false,
             effects: Vec::new(),
             reported,
@@ -120,8 +126,14 @@ impl Tracker {
         if !std::mem::take(&mut self.unpublished) {
             return None;
         }
-        self.next.time = now.steady;
-        Some(Arc::new(self.next.clone()))
+        let next = &mut self.next;
+        next.time = now.steady;
+        if next.changes != self.published.changes {
+            let earlier = (&self.published.tags, &self.published.status);
+            next.changed.follow(earlier, (&next.tags, &next.status), now.steady);
+        }
+        self.published = Arc::new(next.clone());
+        Some(self.published.clone())
     }
 
     /// When a part of the state was last read.

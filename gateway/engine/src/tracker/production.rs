@@ -96,10 +96,13 @@ impl Tracker {
     }
 
     /// Acknowledges the open alarms and warnings with this code, or all of them. Returns how many there were.
-    pub(crate) fn acknowledge(&mut self, id: Option<i32>, time: SystemTime) -> usize {
+    pub(crate) fn acknowledge(&mut self, only: Option<Severity>, id: Option<i32>, time: SystemTime) -> usize {
         let next = self.edit();
         let mut events = Vec::new();
         for (severity, alarms) in [(Severity::Fault, &mut next.alarms), (Severity::Warning, &mut next.warnings)] {
+            if only.is_some_and(|only| only != severity) {
+                continue;
+            }
             for alarm in Arc::make_mut(alarms).acknowledge(id, time) {
                 events.push(Effect::Event(time, EventKind::Acknowledged(severity, alarm)));
             }

@@ -4,6 +4,7 @@ mod causes;
 pub(crate) mod csv;
 mod document;
 mod doubts;
+mod events;
 mod lists;
 mod notes;
 mod pages;
@@ -20,6 +21,7 @@ use rusqlite::Connection;
 use serde::{Serialize, Serializer};
 
 pub(crate) use self::document::{Report, Table};
+pub(crate) use self::events::{AlarmStep, Happening, PastEvent};
 pub(crate) use self::lists::List;
 pub(crate) use self::pages::{Page, StateChange};
 pub(crate) use self::report::{Scope, Selection};

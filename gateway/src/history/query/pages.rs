@@ -50,7 +50,7 @@ impl Reader<'_> {
     }
 
     /// Fills a page from pages in steady time.
-    fn labelled<T>(
+    pub(super) fn labelled<T>(
         &self,
         page: Page,
         read: impl Fn(Page) -> anyhow::Result<Vec<T>>,
@@ -70,7 +70,7 @@ impl Reader<'_> {
         Ok(entries.into_iter().map(|(_, entry)| entry).collect())
     }
 
-    fn steady_state_changes(&self, spec: &Spec, page: Page) -> anyhow::Result<Vec<StateChange>> {
+    pub(super) fn steady_state_changes(&self, spec: &Spec, page: Page) -> anyhow::Result<Vec<StateChange>> {
         let from = micros(page.from);
         let to = micros(page.to);
         let sql = format!(

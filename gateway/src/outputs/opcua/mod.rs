@@ -1,41 +1,36 @@
 //! The OPC UA server: each machine as OPC 40600 and OPC 30050 describe it.
+//!
+//! | Job | Module |
+//! |---|---|
+//! | Connections, secure channels, decoding | `transport` |
+//! | Who gets in: endpoints, certificates, sessions, logins | `access` |
+//! | The answer to each request | `services` |
+//! | The nodes and their values | `nodes` |
+//! | Monitored items and publishing, with the time as an argument | `subscriptions`, which `sampling` drives |
+//! | Events, alarms and their filters | `events` |
+//! | What a client may use | `limits`, `budget` |
 
-mod actions;
-mod browse;
+mod access;
+mod budget;
 mod events;
-mod history_read;
-mod instance;
-mod logins;
-mod manager;
-mod model;
-mod monitor;
-mod relay;
-mod replies;
+mod limits;
+mod nodes;
+mod sampling;
 mod server;
-mod sessions;
+mod services;
 mod settings;
-mod structures;
-mod units;
-mod values;
+mod subscriptions;
+mod transport;
 
-use std::net::{Ipv4Addr, SocketAddr};
-use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 
-use anyhow::{Context as _, anyhow};
+use anyhow::Context as _;
 use async_trait::async_trait;
-use opcua::crypto::X509Data;
-use opcua::server::node_manager::ServerContext;
 use packgate_engine::{Extensions, Spec};
-use tokio::net::TcpListener;
-use tokio::sync::Notify;
 
-use self::manager::Manager;
-use self::monitor::Monitor;
-use self::relay::{Peers, Relay};
-use self::sessions::Sessions;
-use self::settings::{Host, Settings};
+use self::access::{Clients, Identity};
+use self::server::Server;
+use self::settings::Settings;
 use super::Context;
 use crate::history::History;
 use crate::runtime::certificates::Certificates;
@@ -65,8 +60,8 @@ impl Output<History> for OpcUaServer {
     }
 
     async fn start(&self, context: &Context) -> anyhow::Result<Vec<Address>> {
-        match context.plant.config().sections.get() {
-            Some(settings) => Ok(vec![start(settings, context).await?]),
+        match context.plant.config().sections.get::<Settings>() {
+            Some(settings) => Ok(vec![start(settings.clone(), context).await?]),
             None => Ok(Vec::new()),
         }
     }
@@ -78,86 +73,25 @@ impl Output<History> for OpcUaServer {
     }
 }
 
-async fn start(settings: &Settings, context: &Context) -> anyhow::Result<Address> {
-    let plant = &context.plant;
-    let config = context.plant.config();
+async fn start(settings: Settings, context: &Context) -> anyhow::Result<Address> {
+    let plant = context.plant.clone();
+    let history = context.history.clone();
     let listener = context.listen("opcua", "opcua.listen", settings.listen, settings.max_connections).await?;
     let bound = listener.local_addr()?;
-    let (host, port) = advertised(settings, bound);
-
-    let certificates = Certificates::new(&config.certificate_dir());
-    let names: Vec<_> = [&host].into_iter().chain(&settings.hostnames).map(|host| host.0.clone()).collect();
-    let store = certificates.clone();
-    let nodesets = settings.nodeset_paths(&config);
-    let (application_uri, stored) = tokio::task::spawn_blocking(move || {
-        let uri = store.prepare(&names).context("the OPC UA certificate")?;
-        let stored = model::load(&uri, &nodesets)?;
-        anyhow::Ok((uri, stored))
-    })
-    .await??;
-
-    let peers = Peers::default();
-    let started = Arc::new(Notify::new());
-    let manager = {
-        let plant = plant.clone();
-        let history = context.history.clone();
-        let peers = peers.clone();
-        let started = started.clone();
-        move |server: ServerContext| {
-            let monitor = Arc::new(Monitor::new(plant.clone(), Sessions::new(server.subscriptions)));
-            Manager { plant, history, stored, managers: server.node_managers, monitor, peers, started }
-        }
-    };
-    let (server, handle) = server::builder(settings, &certificates, &application_uri, &host.in_url(), port)
-        .with_authenticator(Arc::new(logins::Logins(plant.clone())))
-        .with_node_manager(manager)
-        .build()
-        .map_err(|error| anyhow!("cannot start the OPC UA server: {error}"))?;
-    let monitor = handle.node_managers().get_of_type::<Manager>().context("no node manager")?.monitor.clone();
-
-    let inner = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await.context("OPC UA needs a port on 127.0.0.1")?;
-    let relay = Relay {
-        inner: inner.local_addr()?,
-        certificates,
-        trust_command: trust_command(&config.path),
-        allow_insecure: settings.allow_insecure,
-        idle_timeout: settings.idle_timeout(),
-        peers,
-        unread: plant.unread.clone(),
-        logged: Default::default(),
-    };
-    let events = events::publish(plant.subscribe("opcua_events", EVENT_QUEUE), handle.clone(), monitor.clone());
-    context.spawn(events);
-    context.spawn(async move { monitor.sweep().await });
-    context.spawn(async move {
-        let admit = async {
-            // By now the library has noted its own port, which is not the one to advertise.
-            started.notified().await;
-            handle.info().port.store(port, Ordering::Relaxed);
-            relay.serve(listener).await;
-        };
-        tokio::select! {
-            biased;
-            ended = server.run_with(inner) => tracing::error!(?ended, "the OPC UA server has stopped"),
-            () = admit => {}
-        }
+    let server = tokio::task::spawn_blocking(move || {
+        let config = plant.config();
+        let certificates = Certificates::new(&config.certificate_dir());
+        let identity = Identity::new(&settings, bound, &certificates).context("the OPC UA certificate")?;
+        let space = nodes::load(&identity.application_uri, &settings.nodeset_paths(&config))?;
+        let access = (identity, Clients::new(certificates, &config.path));
+        anyhow::Ok(Arc::new(Server::new(plant, history, settings, access, space)))
     });
-    let reachable = if bound.ip().is_unspecified() { format!("{}:{port}", host.in_url()) } else { bound.to_string() };
-    Ok(Address::new("opcua", format!("opc.tcp://{reachable}")))
-}
+    let server = server.await??;
 
-/// The host and port that the endpoints name.
-fn advertised(settings: &Settings, bound: SocketAddr) -> (Host, u16) {
-    if let Some(advertise) = &settings.advertise {
-        return (advertise.host.clone(), advertise.port.unwrap_or(bound.port()));
-    }
-    let own_name = bound.ip().is_unspecified().then(|| X509Data::computer_hostnames().into_iter().next()).flatten();
-    (Host(own_name.unwrap_or_else(|| bound.ip().to_string())), bound.port())
-}
-
-/// The command that trusts a certificate, ready to paste into a shell once a thumbprint is added.
-fn trust_command(config: &Path) -> String {
-    let path = std::path::absolute(config).unwrap_or_else(|_| config.to_owned()).display().to_string();
-    let plain = path.chars().all(|c| c.is_alphanumeric() || "/._-".contains(c));
-    format!("packgate trust {}", if plain { path } else { format!("'{}'", path.replace('\'', r"'\''")) })
+    context.spawn(events::publish(server.clone(), server.plant.subscribe("opcua_events", EVENT_QUEUE)));
+    context.spawn(sampling::keep_time(server.clone()));
+    context.spawn(access::end_idle_sessions(server.clone()));
+    let url = if bound.ip().is_unspecified() { server.identity.default_url() } else { format!("opc.tcp://{bound}") };
+    context.spawn(transport::serve(server, listener));
+    Ok(Address::new("opcua", url))
 }

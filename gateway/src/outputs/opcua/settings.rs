@@ -9,7 +9,7 @@ use serde::Deserialize;
 use crate::runtime::Config;
 use crate::settings::{Interval, Listen, Problem, default_max_connections};
 
-#[derive(Deserialize)]
+#[derive(Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Settings {
     #[serde(default = "default_listen")]
@@ -32,7 +32,7 @@ pub(super) struct Settings {
     /// For connections and for sessions.
     idle_timeout: Option<Interval>,
     /// The longest lifetime of a secure channel's token.
-    pub token_lifetime: Option<Interval>,
+    token_lifetime: Option<Interval>,
 }
 
 fn default_listen() -> Listen {
@@ -90,6 +90,10 @@ impl Settings {
         Interval::or(self.idle_timeout, Duration::from_mins(5))
     }
 
+    pub(super) fn token_lifetime(&self) -> Duration {
+        Interval::or(self.token_lifetime, Duration::from_hours(24))
+    }
+
     pub(super) fn nodeset_paths(&self, config: &Config) -> Vec<PathBuf> {
         self.nodesets.iter().map(|path| config.resolve(path)).collect()
     }
@@ -100,7 +104,7 @@ impl Settings {
             return Err(problem("max_connections", "`max_connections` must be at least 1"));
         }
         if !self.nodesets.is_empty() {
-            let loaded = super::model::load("urn:packgate:check", &self.nodeset_paths(config));
+            let loaded = super::nodes::load("urn:packgate:check", &self.nodeset_paths(config));
             loaded.map_err(|error| problem("nodesets", &format!("{error:#}")))?;
         }
         if config.users.is_empty() && !self.allow_insecure && !self.allow_anonymous {

@@ -14,11 +14,10 @@ use opcua::types::{DateTime, Error, NodeId, RequestHeader, StatusCode};
 use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::chain::ChannelOpener;
 use super::endpoint::Endpoint;
 use super::fault::Fault;
 use super::socket;
-use crate::runtime::certificates::Certificates;
+use crate::runtime::certificates::{Certificates, ChannelOpener};
 
 pub(super) const MAX_ARRAY_LENGTH: usize = 100_000;
 const MAX_MESSAGE_SIZE: usize = 16 << 20;
@@ -54,7 +53,7 @@ impl Application {
             let own = Certificates::new(&std::path::absolute(folder)?);
             uri = own.prepare(&[])?;
             builder = builder
-                .certificate_path(own.own_certificate())
+                .certificate_path(own.own_leaf()?)
                 .private_key_path(own.own_key())
                 // Apart from the certificates of clients: a machine is not thereby trusted as a client.
                 .pki_dir(own.folder.join("machines"));
@@ -86,7 +85,7 @@ impl Channel {
         let opener = match (&application.keys, &endpoint.certificate) {
             (Some((_, own_key)), Some(certificate)) => Some(Arc::new(ChannelOpener {
                 policy: endpoint.policy,
-                server_certificate: certificate.clone(),
+                peer_certificate: certificate.clone(),
                 own_key: own_key.clone(),
             })),
             _ => None,

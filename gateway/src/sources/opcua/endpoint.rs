@@ -4,8 +4,9 @@ use opcua::crypto::{SecurityPolicy, X509};
 use opcua::types::{ByteString, EndpointDescription, MessageSecurityMode, UserTokenPolicy, UserTokenType};
 use packgate_engine::Finding;
 
+use super::findings;
 use super::settings::Login;
-use super::{chain, findings};
+use crate::runtime::certificates::Chain;
 
 /// For the channel, the best first. The two older policies are deprecated, and never used for it.
 const CHANNEL_POLICIES: [SecurityPolicy; 4] = [
@@ -116,7 +117,7 @@ pub(super) fn choose(endpoints: &[EndpointDescription], login: &Login) -> Result
         ));
     };
 
-    let certificate = chain::leaf(endpoint.server_certificate.as_ref());
+    let certificate = Chain::parse(endpoint.server_certificate.as_ref()).map(|chain| chain.leaf);
     let policy = channel_policy(endpoint);
     let mut description = endpoint.clone();
     description.server_certificate = ByteString::null();
@@ -126,7 +127,7 @@ pub(super) fn choose(endpoints: &[EndpointDescription], login: &Login) -> Result
         check_trust(certificate, policy, login)?;
         description.server_certificate = certificate.as_byte_string();
     }
-    if chain::is_chain(endpoint.server_certificate.as_ref()) {
+    if Chain::parse(endpoint.server_certificate.as_ref()).is_some_and(|chain| !chain.issuers().is_empty()) {
         found.push(findings::certificate_chain());
     }
     if let Some(first) = login_policies(endpoint, kind).next().filter(|first| login_rank(endpoint, first).is_none()) {

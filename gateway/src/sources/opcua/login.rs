@@ -1,6 +1,6 @@
 //! The requests that create, activate and close a session, with the proofs that each side gives.
 //!
-//! The library's own session is not used: it takes no certificate chain, and cannot be closed after a refused login.
+//! The library's own session is not used: it takes no certificate  and cannot be closed after a refused login.
 
 use std::time::Duration;
 
@@ -14,10 +14,10 @@ use opcua::types::{
     StatusCode, UserNameIdentityToken,
 };
 
-use super::chain;
 use super::channel::{Application, Channel};
 use super::endpoint::Endpoint;
 use super::fault::Fault;
+use crate::runtime::certificates::Chain;
 
 /// How long a server is asked to keep a session of which it hears nothing.
 pub(super) const SESSION_TIMEOUT: Duration = Duration::from_secs(30);
@@ -80,7 +80,7 @@ impl Credentials {
         created: &CreateSessionResponse,
         client_nonce: &ByteString,
     ) -> Result<SessionKeys, Fault> {
-        let shown = chain::leaf(created.server_certificate.as_ref());
+        let shown = Chain::parse(created.server_certificate.as_ref()).map(|chain| chain.leaf);
         if let Some((own_certificate, _)) = &self.application.keys {
             let trusted = &self.endpoint.description.server_certificate;
             let shown = shown.as_ref().filter(|shown| shown.as_byte_string() == *trusted);

@@ -3,14 +3,13 @@
 //! | Step | Modules |
 //! |---|---|
 //! | The configuration | `settings` |
-//! | Getting in | `endpoint` chooses, `channel` runs over `socket`, `session` uses `login`; `chain` reads certificates |
+//! | Getting in | `endpoint` chooses, `channel` runs over `socket`, `session` uses `login` |
 //! | Requests | `connection`, with `limits` and `fault` |
 //! | Finding the nodes | `discover`, with `browse` and `namespaces`; `elements` for writes to arrays |
 //! | Following them | `link` and its `reader`, with `subscription`, `polling` and `drops` |
 //! | What they mean | `nodes`, with `state` and `values`; `findings` for the doctor |
 
 mod browse;
-mod chain;
 mod channel;
 mod connection;
 mod discover;

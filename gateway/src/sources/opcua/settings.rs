@@ -9,10 +9,10 @@ use packgate_engine::Target;
 use packgate_protocols::{Access, SignalType, text};
 use serde::Deserialize;
 
-use super::chain;
 use super::channel::MAX_ARRAY_LENGTH;
 use super::namespaces::Namespaces;
 use crate::runtime::Preparation;
+use crate::runtime::certificates::Chain;
 use crate::settings::{self, Problem};
 
 #[derive(Default, Deserialize)]
@@ -196,5 +196,5 @@ fn thumbprint(given: &str, folder: &Path) -> anyhow::Result<String> {
         anyhow::ensure!(digits.len() == 40, "a thumbprint has 40 hexadecimal digits, and this has {}", digits.len());
         return Ok(digits);
     }
-    Ok(chain::read_leaf(&settings::resolve(folder, Path::new(given)))?.thumbprint().as_hex_string())
+    Ok(Chain::read(&settings::resolve(folder, Path::new(given)))?.leaf.thumbprint().as_hex_string())
 }

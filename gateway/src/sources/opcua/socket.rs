@@ -17,7 +17,7 @@ use tokio::net::TcpStream;
 use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
 use tokio_util::codec::{FramedRead, LengthDelimitedCodec};
 
-use super::chain::ChannelOpener;
+use crate::runtime::certificates::ChannelOpener;
 
 /// `opener` is `None` for a channel without security.
 pub(super) async fn connect(
