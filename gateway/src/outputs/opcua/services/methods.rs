@@ -94,7 +94,7 @@ async fn for_subscription(
         MethodId::Server_ResendData => items::resend(asker, id).await?,
         MethodId::Server_GetMonitoredItems => {
             let (own, client): (Vec<_>, Vec<_>) = asker.server.subscriptions.lock().handles(place)?.into_iter().unzip();
-            let outputs = vec![own.into(), client.into()];
+            let outputs: Vec<Variant> = vec![own.into(), client.into()];
             asker.work.add(budget::weight_of_all(&outputs)).await?;
             return Ok(outputs);
         }
@@ -119,7 +119,7 @@ fn for_condition(
 ) -> Result<(), StatusCode> {
     let Asker { server, login, .. } = asker;
     let text = if let Variant::LocalizedText(text) = comment { (**text).clone() } else { LocalizedText::null() };
-    if text.text.len() + text.locale.len() > LONGEST_COMMENT {
+    if text.text.as_ref().len() + text.locale.as_ref().len() > LONGEST_COMMENT {
         return Err(StatusCode::BadOutOfRange);
     }
     let comment = Comment { text, user: login.user().unwrap_or_default().to_owned(), time: clock::now() };
