@@ -21,7 +21,7 @@ pub(super) fn parse(text: &str, layout: &Layout) -> Result<Loaded, Error> {
     let separator = separator(text, &vocabulary);
 
     let mut draft = Draft::default();
-    let mut table = Table::new(&vocabulary, &mut draft);
+    let mut table = Table::new(&vocabulary, &mut draft, "");
     for (index, (line, cells)) in rows(text, separator).enumerate() {
         if cells.iter().any(|(_, cell)| cell.lines().skip(1).any(|inner| is_row(&vocabulary, inner))) {
             return Err(Place::line(line)

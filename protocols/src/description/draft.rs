@@ -34,6 +34,8 @@ pub(super) struct Draft {
     pub skipped: Notes,
     /// Each different header, with the number of its section.
     pub sections: HashMap<Vec<String>, usize>,
+    /// How many tables have begun. Each is judged by itself.
+    pub scopes: usize,
     /// The sections that have no column for the number, each with the place of its header.
     pub unnumbered_sections: BTreeMap<usize, Place>,
     /// What came nearest to a header or a data point, and what it lacks. The higher the score, the nearer.

@@ -5,6 +5,7 @@
 //! [`Description`] of them.
 
 mod carried;
+mod code_page;
 mod delimited;
 mod draft;
 mod header;
@@ -17,6 +18,7 @@ mod outcome;
 mod plc;
 mod points;
 mod record;
+mod scope;
 pub mod standard;
 mod table;
 #[cfg(test)]
@@ -72,7 +74,8 @@ fn parse_by_format(bytes: &[u8], layout: &Layout) -> Result<Loaded, Error> {
         Some(_) => delimited::parse(&text, layout)?,
     };
     let garbled = "the file is read as Windows-1252, but this text seems to be in another code page; save it as UTF-8";
-    loaded.warnings.extend(text::foreign_line(bytes).map(|line| Place::line(line).note(garbled)));
+    let line = code_page::garbled_line(bytes, &text).or_else(|| text::foreign_line(bytes));
+    loaded.warnings.extend(line.map(|line| Place::line(line).note(garbled)));
     Ok(loaded)
 }
 

@@ -6,14 +6,15 @@ use super::DataPoint;
 use super::numbers::Numbers;
 use super::outcome::{Note, Notes, quote};
 use super::record::{self, Field, Record};
+use super::scope::Scope;
 use super::vocabulary::{self, Role, Vocabulary};
 use crate::{Access, DataType};
 
 pub(super) struct PointReader<'a> {
     vocabulary: &'a Vocabulary<'a>,
     numbers: Numbers<'a>,
-    /// Remarks that hold for the whole file are made once.
-    said: HashSet<String>,
+    /// A remark is made once for the file, or once for each table if it is about the numbers.
+    said: HashSet<(Option<&'a Scope>, String)>,
     pub used: BTreeSet<(Role, &'a str)>,
 }
 
@@ -33,6 +34,7 @@ impl<'a> PointReader<'a> {
         }
         let (field, number) = self.numbers.choose(record, &mut remarks).map_err(fault)?;
         self.mark(Role::Number, field);
+        let about_numbers = remarks.len();
         let data_type = self.data_type(record).map_err(fault)?;
         let access = self.access(record, &mut remarks);
         let mut point = DataPoint::new(number, &name.value, data_type, access);
@@ -49,8 +51,10 @@ impl<'a> PointReader<'a> {
         if let Some(scale) = record.first(Role::Scale).filter(|it| it.value.replace(',', ".").parse() != Ok(1.0)) {
             warnings.push(fault(format!("has {}, which is not applied: values stay as sent", scale.shown())));
         }
-        for remark in remarks.into_iter().filter(|remark| self.said.insert(remark.clone())) {
-            warnings.push(record.place.note(remark));
+        for (index, remark) in remarks.into_iter().enumerate() {
+            if self.said.insert(((index < about_numbers).then_some(&record.scope), remark.clone())) {
+                warnings.push(record.place.note(remark));
+            }
         }
         Ok(Some(point))
     }

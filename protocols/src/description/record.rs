@@ -5,7 +5,8 @@ use std::rc::Rc;
 
 use super::Texts;
 use super::outcome::{Place, quote};
-use super::vocabulary::{Role, Vocabulary, Word};
+use super::scope::Scope;
+use super::vocabulary::{Role, Vocabulary, Word, fold};
 use crate::{DataType, TagNumber};
 
 /// What the values of a data point mean.
@@ -32,6 +33,7 @@ pub(super) struct Record {
     pub values: ValueTable,
     /// Records under equal headers share a section. XML elements have none.
     pub section: Option<usize>,
+    pub scope: Scope,
 }
 
 impl Record {
@@ -39,13 +41,15 @@ impl Record {
     const MAX_FIELDS: usize = 512;
 
     pub(super) fn new(place: Place) -> Self {
-        Self { place, fields: Vec::new(), values: ValueTable::new(), section: None }
+        Self { place, fields: Vec::new(), values: ValueTable::new(), section: None, scope: Scope::default() }
     }
 
-    /// Adds a field, unless it is empty or holds a dash for "none".
+    /// Adds a field, unless it is empty or holds a dash for "none", or a word for that in place of a number.
     pub(super) fn add(&mut self, word: &Rc<Word>, value: &str, language: Option<&str>) {
         let value = tidy(value);
-        if !matches!(value.as_str(), "" | "-" | "--" | "–" | "—") && self.fields.len() < Self::MAX_FIELDS {
+        let is_none = matches!(value.as_str(), "" | "-" | "--" | "–" | "—")
+            || word.is(Role::Number) && !word.is(Role::Name) && is_placeholder(&value);
+        if !is_none && self.fields.len() < Self::MAX_FIELDS {
             let language = language.or(word.language).map(str::to_owned);
             self.fields.push(Field { word: word.clone(), value, language });
         }
@@ -91,6 +95,17 @@ impl Record {
     pub(super) fn number(&self) -> Option<TagNumber> {
         self.all(Role::Number).iter().find_map(|field| tag_number(&field.value))
     }
+}
+
+/// What people write where there is no number, or none yet: `n/a`, `tbd`, `?`.
+fn is_placeholder(value: &str) -> bool {
+    const WORDS: &str = "na nv ka tbd tba tbc todo none open unknown spare reserve reserved free unused notused \
+                         notavailable kein keine offen unbekannt frei entfaellt folgt";
+    if value.contains(|c: char| c.is_ascii_digit()) {
+        return false;
+    }
+    let folded = fold(value);
+    folded.chars().all(|letter| letter == 'x') || WORDS.split(' ').any(|word| word == folded)
 }
 
 /// The texts of `fields` by language; the first in each language wins.

@@ -1,9 +1,12 @@
 //! Tag lists in rows and columns, from CSV or from a sheet: finds the header and reads the rows under it.
 
+use std::rc::Rc;
+
 use super::draft::Draft;
 use super::header::{Header, is_certain};
 use super::outcome::{Error, Place, quote};
 use super::record::{integer, tidy};
+use super::scope::{Scope, modbus_heading};
 use super::vocabulary::{Role, Vocabulary};
 
 /// How many rows may stand between a header that is not certain and its first data point.
@@ -21,6 +24,11 @@ pub(super) struct Table<'a> {
     /// Without columns until a header is found.
     header: Header,
     section: Option<usize>,
+    scope: Scope,
+    /// What the name of the sheet and the rows above its first header say about Modbus.
+    title: Option<Rc<str>>,
+    /// Likewise for the next data point, if there were headings since the last one.
+    heading: Option<Option<Rc<str>>>,
     candidate: Option<Candidate>,
     /// How many rows were read word by word since the last data point.
     rows_by_words: usize,
@@ -35,8 +43,18 @@ struct Candidate {
 }
 
 impl<'a> Table<'a> {
-    pub(super) fn new(vocabulary: &'a Vocabulary<'a>, draft: &'a mut Draft) -> Self {
-        Self { vocabulary, draft, header: Header::default(), section: None, candidate: None, rows_by_words: 0 }
+    pub(super) fn new(vocabulary: &'a Vocabulary<'a>, draft: &'a mut Draft, sheet: &str) -> Self {
+        Self {
+            vocabulary,
+            draft,
+            header: Header::default(),
+            section: None,
+            scope: Scope::default(),
+            title: modbus_heading(sheet, None),
+            heading: None,
+            candidate: None,
+            rows_by_words: 0,
+        }
     }
 
     pub(super) fn may_have_header(&self) -> bool {
@@ -101,12 +119,45 @@ impl<'a> Table<'a> {
         }
         self.section = Some(section);
         self.header = header;
+        let heading = self.heading.take().unwrap_or_else(|| self.title.clone());
+        self.start_scope(heading);
         Ok(())
+    }
+
+    fn start_scope(&mut self, modbus_heading: Option<Rc<str>>) {
+        self.draft.scopes += 1;
+        self.scope = Scope { index: self.draft.scopes, is_tag: false, modbus_heading };
+    }
+
+    fn note_heading(&mut self, cells: &Cells) {
+        let text = cells.iter().take(4).map(|(_, text)| text.trim()).collect::<Vec<_>>().join(" ");
+        if self.section.is_none() {
+            self.title = modbus_heading(&text, self.title.take());
+        } else {
+            let earlier = self.heading.take().unwrap_or_else(|| self.title.clone());
+            self.heading = Some(modbus_heading(&text, earlier));
+        }
+    }
+
+    /// Whether a candidate heads a further table that has no tag numbers, so that the last header no longer holds.
+    fn starts_other_table(&self, candidate: &Candidate) -> bool {
+        let has_typed_row =
+            |header: &Header| candidate.rows_below.iter().any(|(_, cells)| header.has_type_in(self.vocabulary, cells));
+        let is_for_numbers = |column| self.header.columns.get(column).is_some_and(|word| word.is(Role::Number));
+        let renames_numbers = candidate.cells.iter().any(|(column, _)| is_for_numbers(column));
+        self.section.is_some()
+            && candidate.cells.iter().all(|(_, text)| integer(text.trim()).is_none())
+            && has_typed_row(&candidate.header)
+            && (renames_numbers || !has_typed_row(&self.header))
     }
 
     fn reject_candidate(&mut self) -> Result<(), Error> {
         let Some(candidate) = self.candidate.take() else { return Ok(()) };
-        self.read_row(candidate.place, &candidate.cells)?;
+        if self.starts_other_table(&candidate) {
+            self.start_section(candidate.header, &candidate.place)?;
+        } else {
+            self.read_row(candidate.place, &candidate.cells)?;
+        }
         self.read_rows(candidate.rows_below)
     }
 
@@ -126,7 +177,16 @@ impl<'a> Table<'a> {
         let first = cells[0].1.trim();
         if first.starts_with('#') && integer(first).is_none() && !first.ends_with(['!', '?']) && first != "#N/A" {
             self.draft.skipped.push(record.place.note(format!("a comment: {}", start())));
+            if cells.len() == 1 {
+                self.note_heading(cells);
+            }
         } else if record.missing().len() < 2 {
+            // A heading about Modbus sets its rows apart even without a header of their own.
+            if let Some(heading) = self.heading.take().filter(|it| it.is_some() != self.scope.modbus_heading.is_some())
+            {
+                self.start_scope(heading);
+            }
+            record.scope = self.scope.clone();
             if self.header.columns.last_key_value().map(|(column, _)| column) < cells.last().map(|(column, _)| column) {
                 let text = "the row has more cells than the header; check that its columns have not slipped";
                 self.draft.warnings.push(record.place.note(text));
@@ -137,6 +197,7 @@ impl<'a> Table<'a> {
             self.draft.warnings.push(record.place.note(text));
         } else {
             self.draft.skipped.push(record.place.note(start()));
+            self.note_heading(cells);
         }
         Ok(())
     }

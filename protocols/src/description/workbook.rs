@@ -58,7 +58,7 @@ fn read_sheets(bytes: &[u8], layout: &Layout, hidden: &mut HiddenRows) -> Result
         let last_rows: HashMap<_, _> = merged.iter().map(|area| (area.start, area.end.0)).collect();
         // By column, the text of a cell that is merged downwards, and the last row that it holds for.
         let mut carried = BTreeMap::<usize, (String, u32)>::new();
-        let mut table = Table::new(&vocabulary, &mut draft);
+        let mut table = Table::new(&vocabulary, &mut draft, &sheet.name);
         let sheet_name = Arc::<str>::from(sheet.name.as_str());
         let place = |row: u32| Place { sheet: Some(sheet_name.clone()), line: row as usize + 1 };
         // Cell by cell: as a rectangle, two cells far apart would take gigabytes.

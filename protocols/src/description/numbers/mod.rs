@@ -6,40 +6,43 @@ mod spread;
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 use self::evidence::{Doubt, Evidence, Trust, Verdict, may_hold_text};
-use super::carried::{Carrier, is_padded};
+use super::carried::{Carrier, is_padded, names_an_address};
 use super::outcome::quote;
 use super::record::{self, Field, Record};
+use super::scope::Scope;
+use super::standard;
 use super::title::{Meaning, Title, UNCLEAR_NUMBER};
 use super::vocabulary::{Origin, Role, Vocabulary, Word};
 use crate::TagNumber;
 
 const FIX: &str = "name the right one with `number` under [machine.layout]";
 
-/// A column of a section, or an XML field throughout the file.
-type Column<'a> = (Option<usize>, &'a str);
-
 pub(super) struct Numbers<'a> {
-    /// Of each column that could hold the numbers.
-    verdicts: HashMap<Column<'a>, Verdict>,
-    /// By section, the column that is trusted most.
-    best: HashMap<usize, &'a Word>,
-    /// The columns that somewhere have another number than the best one.
-    differing: HashSet<Column<'a>>,
+    /// Of each column that could hold the numbers, by scope and title.
+    verdicts: HashMap<(&'a Scope, &'a str), Verdict>,
+    /// In each table, the column that is trusted most.
+    best: HashMap<&'a Scope, &'a Word>,
+    /// By section, the column that one of its tables has its numbers in, beyond doubt.
+    proven: HashMap<usize, &'a Word>,
+    /// The columns of a section that somewhere have another number than the best one.
+    differing: HashSet<(Option<usize>, &'a str)>,
 }
 
 impl<'a> Numbers<'a> {
     pub(super) fn new(vocabulary: &Vocabulary, records: &'a [Record]) -> Self {
-        let mut numbers = Self { verdicts: HashMap::new(), best: HashMap::new(), differing: HashSet::new() };
-        let mut sections = BTreeMap::<_, Vec<_>>::new();
-        records.iter().for_each(|record| sections.entry(record.section).or_default().push(record));
-        for (section, records) in sections {
-            numbers.judge(section, &records, vocabulary.is_replaced(Role::Number));
+        let mut numbers =
+            Self { verdicts: HashMap::new(), best: HashMap::new(), proven: HashMap::new(), differing: HashSet::new() };
+        let mut scopes = BTreeMap::<_, Vec<_>>::new();
+        records.iter().for_each(|record| scopes.entry(&record.scope).or_default().push(record));
+        for (scope, records) in scopes {
+            numbers.judge(scope, &records, vocabulary.is_replaced(Role::Number));
         }
         numbers
     }
 
     /// With `is_named`, the layout has named the column, which ends all doubt.
-    fn judge(&mut self, section: Option<usize>, records: &[&'a Record], is_named: bool) {
+    fn judge(&mut self, scope: &'a Scope, records: &[&'a Record], is_named: bool) {
+        let section = records[0].section;
         let mut columns = BTreeMap::new();
         let mut titles = HashSet::new();
         for &record in records {
@@ -56,9 +59,9 @@ impl<'a> Numbers<'a> {
         let is_for_modbus = titles.iter().any(|title| Title::read(title).has(Meaning::Modbus));
         let judge = |evidence: &Evidence| {
             if is_named {
-                Verdict { trust: Trust::Explicit, doubt: None }
+                Verdict { trust: Trust::Explicit, doubt: None, is_padded: false }
             } else {
-                evidence.judge(records.len(), is_for_modbus)
+                evidence.judge(scope, records.len(), is_for_modbus)
             }
         };
         let (titled, untitled): (Vec<_>, Vec<_>) = columns.into_values().partition(|it| it.word.is(Role::Number));
@@ -66,11 +69,17 @@ impl<'a> Numbers<'a> {
         if judged.iter().all(|(_, verdict)| verdict.doubt.is_some() || verdict.trust == Trust::Stray) {
             judged.extend(untitled.iter().filter(|it| it.is_confirmed()).map(|it| (it.word, judge(it))));
         }
-        let best = judged.iter().min_by_key(|(word, verdict)| order(word, verdict)).map(|(word, _)| *word);
-        self.verdicts.extend(judged.into_iter().map(|(word, verdict)| ((section, word.written.as_str()), verdict)));
+        let best = judged
+            .iter()
+            .min_by_key(|(word, verdict)| order(word, verdict))
+            .map(|(word, verdict)| (*word, verdict.doubt.is_none() && verdict.trust < Trust::Doubted));
+        self.verdicts.extend(judged.into_iter().map(|(word, verdict)| ((scope, word.written.as_str()), verdict)));
 
-        let Some((section, best)) = section.zip(best) else { return };
-        self.best.insert(section, best);
+        let Some((section, (best, is_proven))) = section.zip(best) else { return };
+        self.best.insert(scope, best);
+        if is_proven {
+            self.proven.entry(section).or_insert(best);
+        }
         for &record in records {
             let Some(number) = number_in(record, best) else { continue };
             let others = record.fields.iter().filter(|it| record::integer(&it.value).is_some_and(|it| it != number));
@@ -83,9 +92,9 @@ impl<'a> Numbers<'a> {
         let untitled = record.fields.iter().filter(|field| field.word.roles.is_empty());
         let fields = record.all(Role::Number).into_iter().chain(untitled);
         let mut candidates: Vec<_> = fields
-            .filter_map(|field| Some((field, self.verdicts.get(&(record.section, field.word.written.as_str()))?)))
+            .filter_map(|field| Some((field, self.verdicts.get(&(&record.scope, field.word.written.as_str()))?)))
             .collect();
-        let best = record.section.and_then(|section| self.best.get(&section));
+        let best = self.best.get(&record.scope);
         let is_best = |field: &Field| best.is_some_and(|best| best.written == field.word.written);
         let is_text = |field: &Field| may_hold_text(&field.word) && record::integer(&field.value).is_none();
         candidates.sort_by_key(|(field, verdict)| (is_text(field), order(&field.word, verdict), !is_best(field)));
@@ -94,8 +103,21 @@ impl<'a> Numbers<'a> {
 
     /// Where a row has no tag number, its row number or offset must not stand in. Returns the reason.
     pub(super) fn lacks_tag_number(&self, record: &'a Record) -> Option<String> {
-        let best = self.best.get(&record.section?)?;
+        let section = record.section?;
         let (field, verdict) = *self.candidates(record).first()?;
+        // A table may leave the column empty in which another under the same header has its numbers.
+        let is_empty = |column: &&&Word| !self.verdicts.contains_key(&(&record.scope, column.written.as_str()));
+        let elsewhere = self.proven.get(&section).filter(is_empty).filter(|_| verdict.trust > Trust::Confirmed);
+        let best = elsewhere.or(self.best.get(&record.scope))?;
+        match field.word.origin {
+            Origin::Carried(Carrier::LooseLabel) if best.is_carried() => return None,
+            Origin::Carried(Carrier::Comment | Carrier::CommentAbove)
+                if verdict.is_padded && field.value.len() < 5 && !has_standard_number(record, field) =>
+            {
+                return Some(format!("{} in its comment has no label, nor five digits like the others", field.value));
+            }
+            _ => {}
+        }
         let may_stand_in = match field.word.origin {
             Origin::Carried(carrier) => carrier == Carrier::Name || best.is_carried(),
             _ => {
@@ -109,7 +131,7 @@ impl<'a> Numbers<'a> {
         Some(format!("it has no number in {}, and {} is not taken for one", quote(&best.written), field.shown()))
     }
 
-    /// `remarks` gets what holds for the whole file.
+    /// `remarks` gets what holds for the whole table.
     pub(super) fn choose(
         &self,
         record: &'a Record,
@@ -140,7 +162,9 @@ impl<'a> Numbers<'a> {
                 remarks.push(format!("tag numbers are taken from {title}, not from {rival}; if that is wrong, {FIX}"));
             }
         }
-        if let Some(doubt) = &verdict.doubt {
+        let is_in_name = chosen.word.origin == Origin::Carried(Carrier::Name);
+        let is_address = is_in_name && record.text(Role::Name).is_some_and(names_an_address);
+        if let Some(doubt) = verdict.doubt.as_ref().or(is_address.then_some(&Doubt::Offsets)) {
             let fix = if chosen.word.is_carried() { "compare them with `packgate scan`" } else { FIX };
             remarks.insert(0, format!("tag numbers are taken from {title}, which {doubt}; {fix}"));
         }
@@ -160,6 +184,11 @@ fn order(word: &Word, verdict: &Verdict) -> (Trust, usize, Origin) {
     (verdict.trust, rank(word), word.origin)
 }
 
+fn has_standard_number(record: &Record, field: &Field) -> bool {
+    let usual = standard::numbers_of(record.text(Role::Name).unwrap_or_default());
+    record::tag_number(&field.value).is_some_and(|number| usual.contains(&number))
+}
+
 fn number_in(record: &Record, column: &Word) -> Option<i64> {
     record::integer(&record.fields.iter().find(|field| field.word.written == column.written)?.value)
 }
@@ -168,6 +197,7 @@ fn number_in(record: &Record, column: &Word) -> Option<i64> {
 fn is_worth_naming(rival: &Word, verdict: &Verdict, chosen: &Verdict) -> bool {
     let is_ruled_out = match verdict.doubt {
         Some(Doubt::Rows | Doubt::Offsets) => chosen.doubt.is_none(),
+        Some(Doubt::Unproven) if !Title::read(&rival.written).has(Meaning::Address) => false,
         Some(_) => chosen.trust == Trust::Confirmed,
         None => false,
     };

@@ -8,8 +8,10 @@ use crate::description::standard;
 
 /// Input and holding registers, as Modbus tools number them. WS has parameters and measured values there.
 const REGISTERS: RangeInclusive<i64> = 30000..=49999;
+/// No list has that many rows.
+const FIRST_ALARM: i64 = 10000;
 
-pub(super) fn is_standard(value: i64) -> bool {
+fn is_standard(value: i64) -> bool {
     u16::try_from(value).is_ok_and(|number| standard::by_number(TagNumber(number)).is_some())
 }
 
@@ -58,6 +60,34 @@ impl Spread {
         let is_one_run = count > 2 && self.steps_of(1) == count - 1 && self.highest < 1000;
         let is_extract = is_one_run && !self.values.iter().all(|value| is_standard(*value));
         self.is_dense() || self.lowest == 10 && self.goes_in_steps_of(10) || is_vague && (is_low || is_extract)
+    }
+
+    /// Whether no list of rows, offsets or registers would have them. Rows stay low, and registers stay in their range.
+    pub(super) fn is_typical_of_tags(&self) -> bool {
+        let standard = self.values.iter().filter(|value| **value >= 100 && is_standard(**value)).count();
+        let spans_ranges = self.lowest < FIRST_ALARM || self.highest > *REGISTERS.end();
+        2 * standard > self.values.len() && !self.is_aligned_run()
+            || self.highest >= FIRST_ALARM && (spans_ranges || self.has_adjacent())
+    }
+
+    /// Whether two of them are 1 apart, which leaves no room for 32 bits in bytes or registers.
+    pub(super) fn has_adjacent(&self) -> bool {
+        self.steps_of(1) > 0
+    }
+
+    /// Whether `value` is just one in a run of rows, offsets or registers.
+    pub(super) fn runs_through(&self, value: i64) -> bool {
+        const NEAR: u64 = 64;
+        let count = self.values.len();
+        let is_alike = self.values.iter().all(|other| other % 2 == value % 2);
+        let is_crowded = self.highest < FIRST_ALARM && 2 * self.steps_of(1) >= count;
+        count > 2
+            && self.values.iter().any(|other| (1..=NEAR).contains(&other.abs_diff(value)))
+            && (is_alike || is_crowded || self.is_aligned_run())
+    }
+
+    fn is_aligned_run(&self) -> bool {
+        self.goes_in_steps_of(2) || self.goes_in_steps_of(4)
     }
 
     pub(super) fn is_even(&self) -> bool {

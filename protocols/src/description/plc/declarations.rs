@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use super::tokens::{Kind, Token, Tokens};
+use super::tokens::{Kind, TAB, Token, Tokens};
 use crate::description::draft::MAX_RECORDS;
 use crate::description::outcome::{Note, Place, quote};
 
@@ -26,6 +26,15 @@ pub(super) struct Block<'a> {
     pub members: Vec<Member<'a>>,
     /// The comments between its last member and its end.
     pub left_over: Vec<Token<'a>>,
+    /// What its members are, if they cannot be data points.
+    pub holds_no_points: Option<&'static str>,
+}
+
+impl Block<'_> {
+    /// The name of the type or block that it is part of.
+    pub(super) fn outermost(&self) -> &str {
+        self.path.split('.').next().unwrap_or_default()
+    }
 }
 
 pub(super) struct Member<'a> {
@@ -36,12 +45,24 @@ pub(super) struct Member<'a> {
     pub above: Vec<Token<'a>>,
     /// Those within the declaration and after it on its line.
     pub beside: Vec<Token<'a>>,
+    /// The lines on which the comment beside it goes on.
+    pub wrapped: Vec<Token<'a>>,
+    /// The last line of the remarks that follow it with no empty line between.
+    pub last_line_below: usize,
+}
+
+impl<'a> Member<'a> {
+    fn new(name: &Token<'a>, data_type: Type) -> Self {
+        let Token { text: name, line, .. } = *name;
+        Self { name, line, data_type, above: vec![], beside: vec![], wrapped: vec![], last_line_below: line }
+    }
 }
 
 #[derive(Clone, PartialEq, Eq)]
 pub(super) enum Type {
     Named(String),
-    Array,
+    /// With the type of its elements.
+    Array(String),
     /// Its members are in a block of their own.
     Structure,
 }
@@ -49,6 +70,8 @@ pub(super) enum Type {
 #[derive(Default)]
 pub(super) struct Declarations<'a> {
     pub blocks: Vec<Block<'a>>,
+    /// Data blocks that have a type in place of members.
+    pub typed_blocks: Vec<Member<'a>>,
     /// The types that the file declares, by name in lower case.
     pub types: HashMap<String, Type>,
 }
@@ -60,6 +83,7 @@ pub(super) fn read(text: &str) -> Result<Declarations<'_>, Note> {
         last_line: 1,
         remarks: Vec::new(),
         entries: 0,
+        holds_no_points: None,
         found: Declarations::default(),
     };
     parser.advance()?;
@@ -77,6 +101,8 @@ struct Parser<'a> {
     /// The comments and attributes up to `ahead` that no member has got yet.
     remarks: Vec<Token<'a>>,
     entries: usize,
+    /// Of the list of variables that is being read.
+    holds_no_points: Option<&'static str>,
     found: Declarations<'a>,
 }
 
@@ -127,10 +153,20 @@ impl<'a> Parser<'a> {
     fn file(&mut self) -> Result<(), Note> {
         let mut name = String::new();
         let mut in_types = false;
+        // The name of a data block whose members or type are still to come.
+        let mut data_block = None;
         while let Some(token) = self.advance()? {
+            if token.is_any(&["BEGIN", "STRUCT", "END_DATA_BLOCK"]) || token.is_any(&VARIABLE_LISTS) {
+                data_block = None;
+            }
             if token.is_any(&["TYPE", "DATA_BLOCK", "FUNCTION_BLOCK", "PROGRAM"]) {
                 in_types = token.is("TYPE");
+                data_block = self.ahead.filter(|_| token.is("DATA_BLOCK"));
                 name = self.block_name()?;
+            } else if let Some(block) = data_block.take_if(|_| token.kind == Kind::Quoted || token.is("UDT")) {
+                let number = self.take_if(|it| it.text.parse::<u16>().is_ok())?.map_or("", |it| it.text);
+                self.found.typed_blocks.push(Member::new(&block, Type::Named(format!("{}{number}", token.text))));
+                self.count_entry()?;
             } else if token.is_any(&["END_TYPE", "END_DATA_BLOCK", "END_FUNCTION_BLOCK", "END_PROGRAM"]) {
                 in_types = false;
                 name.clear();
@@ -138,8 +174,12 @@ impl<'a> Parser<'a> {
                 self.declare(&name, Type::Structure)?;
                 self.block(name.clone(), 1)?;
             } else if token.is_any(&VARIABLE_LISTS) {
-                while self.take(&QUALIFIERS)? {}
+                self.holds_no_points = token.is("VAR_TEMP").then_some("a temporary variable");
+                while let Some(qualifier) = self.take_if(|it| it.is_any(&QUALIFIERS))? {
+                    self.holds_no_points = self.holds_no_points.or(qualifier.is("CONSTANT").then_some("a constant"));
+                }
                 self.block(if name.is_empty() { token.text.to_owned() } else { name.clone() }, 1)?;
+                self.holds_no_points = None;
             } else if in_types && token.is_any(&["VERSION", "AUTHOR", "FAMILY", "NAME", "EXTENDS"]) {
                 self.take(&[":"])?;
                 while self.take_if(|it| it.line == token.line && !it.is_any(&[":", "STRUCT"]))?.is_some() {}
@@ -175,8 +215,15 @@ impl<'a> Parser<'a> {
             return Err(self.over_limit(MAX_NAME, "bytes in a name"));
         }
         self.count_entry()?;
-        let mut block = Block { path, line: self.last_line, members: Vec::new(), left_over: Vec::new() };
-        self.take_remarks_beside();
+        let mut block = Block {
+            path,
+            line: self.last_line,
+            members: Vec::new(),
+            left_over: Vec::new(),
+            holds_no_points: self.holds_no_points,
+        };
+        let beside = self.take_remarks_beside();
+        self.take_wrapped(beside.last(), 0);
         while !self.ahead.is_some_and(|token| token.is_any(&ENDS)) {
             if !self.take(&[";"])? {
                 self.declaration(&mut block, depth)?;
@@ -211,18 +258,20 @@ impl<'a> Parser<'a> {
         }
         let data_type = self.data_type(&format!("{}.{}", block.path, names[0].text), depth)?;
         beside.extend(self.take_remarks_beside());
+        let wrapped = self.take_wrapped(beside.last().filter(|it| it.last_line >= self.last_line), names[0].column);
+        let mut last_line_below = wrapped.last().or(beside.last()).map_or(0, |it| it.last_line).max(self.last_line);
+        for remark in &self.remarks {
+            if remark.line <= last_line_below + 1 {
+                last_line_below = remark.last_line;
+            }
+        }
         for name in &names {
-            let mut member = Member {
-                name: name.text,
-                line: name.line,
-                data_type: data_type.clone(),
-                above: vec![],
-                beside: vec![],
-            };
+            let mut member = Member { last_line_below, ..Member::new(name, data_type.clone()) };
             // One comment cannot number several members.
             if names.len() == 1 {
                 member.above.clone_from(&above);
                 member.beside.clone_from(&beside);
+                member.wrapped.clone_from(&wrapped);
             }
             block.members.push(member);
         }
@@ -241,7 +290,7 @@ impl<'a> Parser<'a> {
             if self.take(&["STRUCT", "UNION"])? {
                 self.block(path.to_owned(), depth + 1)?;
                 self.take(&[";"])?;
-                return Ok(if is_array { Type::Array } else { Type::Structure });
+                return Ok(if is_array { Type::Array(String::new()) } else { Type::Structure });
             }
             // The last declaration may lack its semicolon.
             if self.ahead.is_some_and(|token| token.is_any(&ENDS)) {
@@ -263,12 +312,28 @@ impl<'a> Parser<'a> {
             }
             in_value |= brackets == 0 && token.is(":=");
         }
-        Ok(if is_array { Type::Array } else { Type::Named(written) })
+        let element = || written.get("ARRAYOF".len()..).unwrap_or_default().to_owned();
+        Ok(if is_array { Type::Array(element()) } else { Type::Named(written) })
     }
 
     /// The remarks that start on or before the line of the last token.
     fn take_remarks_beside(&mut self) -> Vec<Token<'a>> {
         let count = self.remarks.partition_point(|remark| remark.line <= self.last_line);
+        self.remarks.drain(..count).collect()
+    }
+
+    /// The comments that go on from `first`: they start below it, or well to the right of the members.
+    fn take_wrapped(&mut self, first: Option<&Token>, member_column: usize) -> Vec<Token<'a>> {
+        let Some(first) = first.filter(|it| it.kind == Kind::Comment) else { return Vec::new() };
+        let (next_line, next_column) = self.ahead.map_or((usize::MAX, 0), |next| (next.line, next.column));
+        let margin = member_column.max(next_column);
+        let mut last_line = first.last_line;
+        let goes_on = |remark: &&Token| {
+            let is_aligned = remark.column > margin + TAB || remark.column > margin && remark.column >= first.column;
+            let touches = remark.line <= std::mem::replace(&mut last_line, remark.last_line) + 1;
+            remark.kind == Kind::Comment && is_aligned && touches && remark.last_line < next_line
+        };
+        let count = self.remarks.iter().take_while(goes_on).count();
         self.remarks.drain(..count).collect()
     }
 

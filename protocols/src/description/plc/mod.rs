@@ -3,18 +3,22 @@
 //! A member is a data point if its name or its comment carries a tag number. Its place in the block says nothing.
 
 mod declarations;
+mod instances;
+mod remarks;
 mod tokens;
 
 use std::collections::{HashMap, HashSet};
 
 use self::declarations::{Block, Member, Type};
+use self::remarks::Numbered;
 use self::tokens::{Kind, Token, Tokens};
-use super::carried::{self, Carrier};
+use super::carried;
 use super::draft::Draft;
 use super::outcome::{Error, Loaded, Note, Place, quote, some_of};
 use super::record::{Record, tidy};
+use super::scope::{Scope, modbus_heading};
 use super::standard;
-use super::vocabulary::{Layout, Origin, Role, Vocabulary};
+use super::vocabulary::{Layout, Role, Vocabulary};
 
 /// How often one type may be another name for the next.
 const MAX_ALIASES: usize = 8;
@@ -37,18 +41,24 @@ pub(super) fn is_source(text: &str) -> bool {
 pub(super) fn parse(text: &str, layout: &Layout) -> Result<Loaded, Error> {
     let found = declarations::read(text)?;
     let vocabulary = Vocabulary::new(layout);
-    let mut reader =
-        Reader { vocabulary: &vocabulary, types: &found.types, draft: Draft::default(), points: Vec::new() };
+    let mut reader = Reader {
+        vocabulary: &vocabulary,
+        types: &found.types,
+        draft: Draft::default(),
+        points: Vec::new(),
+        scopes: HashMap::new(),
+    };
     found.blocks.iter().try_for_each(|block| reader.read_block(block))?;
-    let Reader { mut draft, mut points, .. } = reader;
+    let Reader { mut draft, mut points, scopes, .. } = reader;
     if points.is_empty() {
         let mut error = Error::general(
             "no data points found: this is the source of a PLC, but no member has a tag number \
-             in its name (WS_Cur_State_00300) or its comment (Tag number: 00300)",
+             in its name (WS_Cur_State_00300) or its comment (Tag number: 00300) and can be a data point",
         );
         error.faults.extend(draft.warnings.finish().into_iter().take(10));
         return Err(error);
     }
+    instances::repeated(&found, scopes.into_keys()).into_iter().for_each(|note| draft.warnings.push(note));
     points.sort_by_key(|(_, record)| record.place.line);
     qualify_equal_names(&mut points);
     points.into_iter().try_for_each(|(_, record)| draft.add_point(record))?;
@@ -61,14 +71,26 @@ struct Reader<'a> {
     draft: Draft,
     /// Each with the path of its block.
     points: Vec<(&'a str, Record)>,
+    /// The types and blocks that have data points, each with the index of its scope.
+    scopes: HashMap<&'a str, usize>,
 }
 
 impl<'a> Reader<'a> {
     fn read_block(&mut self, block: &'a Block) -> Result<(), Note> {
         let points_before = self.points.len();
         let mut unnumbered = Vec::new();
-        for member in &block.members {
-            let mut record = self.record(member);
+        let warnings = &mut self.draft.warnings;
+        let members: Vec<_> = block.members.iter().map(|it| Numbered::new(it, self.vocabulary, warnings)).collect();
+        if let Some(kind) = block.holds_no_points {
+            for Numbered { member, .. } in members.iter().filter(|it| it.has_number()) {
+                warnings
+                    .push(Place::line(member.line).note(format!("{} is skipped: it is {kind}", quote(member.name))));
+            }
+            return Ok(());
+        }
+        remarks::check_sides(block, &members, warnings)?;
+        let modbus_heading = block.path.split('.').fold(None, |earlier, name| modbus_heading(name, earlier));
+        for Numbered { member, mut record, .. } in members {
             let is_numbered = record.first(Role::Number).is_some();
             let skip =
                 |reason: &str| Place::line(member.line).note(format!("{} is skipped: {reason}", quote(member.name)));
@@ -78,16 +100,24 @@ impl<'a> Reader<'a> {
                 Type::Structure => {
                     self.draft.warnings.push(skip("it is a structure, and a tag number holds one value"))
                 }
-                Type::Array => self.draft.warnings.push(skip("it is an array, and a tag number holds one value")),
+                Type::Array(_) => self.draft.warnings.push(skip("it is an array, and a tag number holds one value")),
                 Type::Named(name) => {
                     let name = if name.is_empty() { "(an enumeration)" } else { name };
                     record.add(&self.vocabulary.implied(Role::Type, "(the declaration)"), name, None);
+                    let is_text = |it: &&Token| it.kind == Kind::Comment && carried::has_text(it.text);
+                    if let Some(comment) = member.beside.iter().find(is_text) {
+                        record.add(&self.vocabulary.implied(Role::Description, "(the comment)"), comment.text, None);
+                    }
+                    let next = self.scopes.len();
+                    let index = *self.scopes.entry(block.outermost()).or_insert(next);
+                    record.section = Some(0);
+                    record.scope = Scope { index, is_tag: false, modbus_heading: modbus_heading.clone() };
                     self.points.push((&block.path, record));
                 }
             }
         }
         self.tell_of(block, &unnumbered, self.points.len() > points_before);
-        self.check_left_over(block)
+        Ok(())
     }
 
     /// A block that has nothing to do with WS gets one warning for all its members.
@@ -102,45 +132,6 @@ impl<'a> Reader<'a> {
             let text = format!("{names} in {} are skipped: they have no number in name or comment", quote(&block.path));
             self.draft.warnings.push(Place::line(first.line).note(text));
         }
-    }
-
-    /// Where each number stands below its member, all would go to the next one, and the first would have none.
-    fn check_left_over(&mut self, block: &Block) -> Result<(), Note> {
-        let Some(note) = block.left_over.iter().find_map(number_without_member) else { return Ok(()) };
-        let is_numbered = |record: Record| record.first(Role::Number).is_some();
-        let is_numbered_above = |member| is_numbered(self.record(member)) && !is_numbered(self.own_record(member));
-        let starts_unnumbered = block.members.first().is_some_and(|first| !is_numbered(self.record(first)));
-        if starts_unnumbered && block.members.iter().any(is_numbered_above) {
-            return Err(note);
-        }
-        self.draft.warnings.push(note);
-        Ok(())
-    }
-
-    /// The name and the number of a member, from its own line.
-    fn own_record(&self, member: &Member) -> Record {
-        let mut record = Record::new(Place::line(member.line));
-        record.section = Some(0);
-        record.add(&self.vocabulary.implied(Role::Name, "(the declaration)"), member.name, None);
-        carried::add_from_name(&mut record, self.vocabulary);
-        for remark in &member.beside {
-            add_numbers(&mut record, remark, Carrier::Comment);
-        }
-        record
-    }
-
-    /// Likewise with the number from the lines above, if it has none, and with its description.
-    fn record(&self, member: &Member) -> Record {
-        let mut record = self.own_record(member);
-        for remark in member.above.iter().rev().take_while(|remark| !is_disabled_code(remark)) {
-            if record.first(Role::Number).is_none() {
-                add_numbers(&mut record, remark, Carrier::CommentAbove);
-            }
-        }
-        if let Some(comment) = member.beside.iter().find(|it| it.kind == Kind::Comment && carried::has_text(it.text)) {
-            record.add(&self.vocabulary.implied(Role::Description, "(the comment)"), comment.text, None);
-        }
-        record
     }
 
     /// Follows the types that the file declares, unless the layout or the vocabulary has the name.
@@ -160,33 +151,6 @@ impl<'a> Reader<'a> {
         }
         data_type
     }
-}
-
-fn add_numbers(record: &mut Record, remark: &Token, bare: Carrier) {
-    if remark.kind == Kind::Comment {
-        return carried::add_from_comment(record, remark.text, bare);
-    }
-    // {attribute 'ws_tag' := '300'}. A number without such a label is a setting of the PLC.
-    let mut labelled = Record::new(record.place.clone());
-    carried::add_from_comment(&mut labelled, remark.text.trim_start().trim_start_matches("attribute"), bare);
-    record.fields.extend(labelled.fields.into_iter().filter(|it| it.word.origin == Origin::Carried(Carrier::Label)));
-}
-
-/// A declaration that is commented out keeps its number to itself.
-fn is_disabled_code(remark: &Token) -> bool {
-    let start: Vec<_> = Tokens::new(remark.text).filter(|token| !token.is_remark()).take(32).collect();
-    let is_type = |token: &Token| token.is_name() && !token.text.starts_with(|c: char| c.is_ascii_digit());
-    let declares = start.windows(2).any(|pair| pair[0].is(":") && is_type(&pair[1]));
-    remark.kind == Kind::Comment && declares && start.iter().any(|token| token.is(";"))
-}
-
-fn number_without_member(remark: &Token) -> Option<Note> {
-    let mut record = Record::new(Place::line(remark.line));
-    add_numbers(&mut record, remark, Carrier::CommentAbove);
-    let number = record.text(Role::Number).filter(|_| !is_disabled_code(remark))?;
-    let text =
-        format!("the number {number} belongs to no member; a comment counts beside its member or above it, not below");
-    Some(record.place.note(text))
 }
 
 /// `Infeed.Count` and `Outfeed.Count` are two data points. One name with one number stays a repeat.

@@ -8,6 +8,9 @@ use nom::multi::many0_count;
 use nom::sequence::{delimited, preceded};
 use nom::{IResult, Parser};
 
+/// The width of a tab, as the editors of PLC tools have it.
+pub(super) const TAB: usize = 4;
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Kind {
     /// A keyword, a name or a number.
@@ -30,6 +33,8 @@ pub(super) struct Token<'a> {
     pub text: &'a str,
     pub line: usize,
     pub last_line: usize,
+    /// Where it starts in its line, counted from 0.
+    pub column: usize,
 }
 
 impl Token<'_> {
@@ -55,17 +60,24 @@ impl Token<'_> {
 pub(super) struct Tokens<'a> {
     rest: &'a str,
     line: usize,
+    column: usize,
     /// CODESYS nests comments and other tools do not. A file shows that by a comment that would never end.
     nests_comments: bool,
 }
 
 impl<'a> Tokens<'a> {
     pub(super) fn new(text: &'a str) -> Self {
-        Self { rest: text, line: 1, nests_comments: true }
+        Self { rest: text, line: 1, column: 0, nests_comments: true }
     }
 
     fn advance_to(&mut self, rest: &'a str) {
-        self.line += self.rest[..self.rest.len() - rest.len()].matches('\n').count();
+        for letter in self.rest[..self.rest.len() - rest.len()].chars() {
+            match letter {
+                '\n' => (self.line, self.column) = (self.line + 1, 0),
+                '\t' => self.column += TAB - self.column % TAB,
+                _ => self.column += 1,
+            }
+        }
         self.rest = rest;
     }
 }
@@ -81,9 +93,9 @@ impl<'a> Iterator for Tokens<'a> {
             Some((rest, text)) => (rest, (Kind::Comment, text)),
             None => token(self.rest).ok()?,
         };
-        let line = self.line;
+        let (line, column) = (self.line, self.column);
         self.advance_to(rest);
-        Some(Token { kind, text, line, last_line: self.line })
+        Some(Token { kind, text, line, last_line: self.line, column })
     }
 }
 

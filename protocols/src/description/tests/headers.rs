@@ -75,8 +75,8 @@ fn a_similar_title_does_not_displace_a_plain_one() {
         ("Filling unit", "2"),
         ("Comment", "replaces tag 77"),
     ] {
-        let loaded = read(&format!("{title};Number;Name;Type\n{value};5001;A;Real\n"));
-        assert_eq!((summary(&loaded), warnings(&loaded)), (vec!["5001 A Real R".to_owned()], vec![]), "{title}");
+        let loaded = read(&format!("{title};Number;Name;Type\n{value};51001;A;Real\n"));
+        assert_eq!((summary(&loaded), warnings(&loaded)), (vec!["51001 A Real R".to_owned()], vec![]), "{title}");
         assert_eq!(loaded.description.points[0].unit, None, "{title}");
     }
 }

@@ -1,26 +1,10 @@
 use super::*;
 
-/// A workbook with one sheet. Each row has the attributes of its element, and cells with a semicolon between them.
 fn workbook(rows: &[(&str, &str)]) -> Vec<u8> {
-    const RELATIONS: &str = "http://schemas.openxmlformats.org/officeDocument/2006/relationships";
-    let cell = |text| format!("<c t='inlineStr'><is><t>{text}</t></is></c>");
-    let row = |(attributes, cells): &(&str, &str)| {
-        format!("<row {attributes}>{}</row>", cells.split(';').map(|it| cell(it.to_owned())).collect::<String>())
-    };
-    let relation = |kind: &str, target: &str| {
-        format!("<Relationships><Relationship Id='r1' Type='{RELATIONS}/{kind}' Target='{target}'/></Relationships>")
-    };
-    let sheets = "<sheets><sheet name='A &amp; B' sheetId='1' r:id='r1'/></sheets>";
-    let rows: String = rows.iter().map(row).collect();
-    zipped(&[
-        ("_rels/.rels", &relation("officeDocument", "xl/workbook.xml")),
-        ("xl/workbook.xml", &format!("<workbook xmlns:r='{RELATIONS}'>{sheets}</workbook>")),
-        ("xl/_rels/workbook.xml.rels", &relation("worksheet", "worksheets/tags.xml")),
-        ("xl/worksheets/tags.xml", &format!("<worksheet><sheetData>{rows}</sheetData></worksheet>")),
-    ])
+    sheets(&[("A &amp; B", rows)])
 }
 
-const HEADER: (&str, &str) = ("", "Number;Name;Type");
+const HEADER: (&str, &str) = ("", "Tag Number;Name;Type");
 
 #[test]
 fn hidden_rows_are_read_and_named() {

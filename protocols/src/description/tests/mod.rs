@@ -1,11 +1,13 @@
 //! Descriptions as vendors might write them. All samples are made up: no vendor's file is public.
 
+mod comments;
 mod headers;
 mod hidden_rows;
 mod kinds;
 mod limits;
 mod numbers;
 mod plc;
+mod scopes;
 mod tables;
 mod xml;
 
@@ -43,6 +45,37 @@ fn zipped(parts: &[(&str, &str)]) -> Vec<u8> {
         std::io::Write::write_all(&mut archive, text.as_bytes()).unwrap();
     }
     archive.finish().unwrap().into_inner()
+}
+
+/// A workbook. Each row has the attributes of its element, and cells with a semicolon between them.
+fn sheets(sheets: &[(&str, &[(&str, &str)])]) -> Vec<u8> {
+    const RELATIONS: &str = "http://schemas.openxmlformats.org/officeDocument/2006/relationships";
+    let cell = |text: &str| format!("<c t='inlineStr'><is><t>{text}</t></is></c>");
+    let row = |(attributes, cells): &(&str, &str)| {
+        format!("<row {attributes}>{}</row>", cells.split(';').map(cell).collect::<String>())
+    };
+    let relation = |id, kind: &str, target: &str| {
+        format!("<Relationship Id='r{id}' Type='{RELATIONS}/{kind}' Target='{target}'/>")
+    };
+    let (mut names, mut relations, mut parts) = (String::new(), String::new(), Vec::new());
+    for (id, (name, rows)) in (1..).zip(sheets) {
+        names += &format!("<sheet name='{name}' sheetId='{id}' r:id='r{id}'/>");
+        relations += &relation(id, "worksheet", &format!("worksheets/{id}.xml"));
+        let rows: String = rows.iter().map(row).collect();
+        parts
+            .push((format!("xl/worksheets/{id}.xml"), format!("<worksheet><sheetData>{rows}</sheetData></worksheet>")));
+    }
+    let root = relation(1, "officeDocument", "xl/workbook.xml");
+    parts.extend([
+        ("_rels/.rels".into(), format!("<Relationships>{root}</Relationships>")),
+        ("xl/workbook.xml".into(), format!("<workbook xmlns:r='{RELATIONS}'><sheets>{names}</sheets></workbook>")),
+        ("xl/_rels/workbook.xml.rels".into(), format!("<Relationships>{relations}</Relationships>")),
+    ]);
+    zipped(&parts.iter().map(|(name, text)| (name.as_str(), text.as_str())).collect::<Vec<_>>())
+}
+
+fn in_type(members: &str) -> String {
+    format!("TYPE Line : STRUCT\n{members}\nEND_STRUCT;\nEND_TYPE\n")
 }
 
 fn warnings(loaded: &Loaded) -> Vec<String> {

@@ -41,6 +41,12 @@ fn row_numbers_offsets_and_registers_are_never_taken_without_a_warning() {
         ("Address", "100 104 200 300", "offsets"),
         ("Address", "100.0 200.0", "offsets"),
         ("No.", "101 102 103", "row numbers"),
+        ("Nr.", "1001 1002 1003", "row numbers"),
+        ("Nummer", "17 18 19 20", "row numbers"),
+        ("No.", "117 118 123 124", "row numbers"),
+        ("ID", "200 204 220 300", "offsets"),
+        ("Tag ID", "812 977", "row numbers"),
+        ("No.", "40010 40020 40033", "Modbus"),
         ("Tag Number", "1 2 4 5", "row numbers"),
         ("Tag Number", "40001 40003 40005", "Modbus"),
     ] {
@@ -54,7 +60,13 @@ fn row_numbers_offsets_and_registers_are_never_taken_without_a_warning() {
 #[test]
 fn tag_numbers_are_taken_without_a_warning() {
     for (title, values, names) in [
-        ("Nr", "5001 5002 5003", &OWN[..]),
+        ("Tag number", "5001 5002 5003", &OWN[..]),
+        ("Tag number", "30001 30002 30003 30004", &OWN),
+        ("Tag-Nr.", "41001 41002 41003 41004", &OWN),
+        ("Nr", "41001 41002 41003", &OWN),
+        ("Nr", "05001 05002 05003", &OWN),
+        ("Nr", "300 5001 5002 5003", &["WS_Cur_State", "B", "C", "D"]),
+        ("Nr", "30001 30002 30003 30004", &["WS_Pallet_Type", "B", "C", "D"]),
         ("Number", "40001 40002 40051", &OWN),
         ("Tag Number", "40081 40083 40085", &OWN),
         ("WS address", "40001 40002", &OWN),
@@ -69,7 +81,7 @@ fn tag_numbers_are_taken_without_a_warning() {
         ("Address", "40051 40052", &["WS_Press_Bottling", "WS_Temp_Bottling"]),
         ("Address", "40132 40134", &["WS_Fill_Factor", "WS_Fill_Factor_40134"]),
         ("No.", "0 1 11", &["WS_Error", "WS_PDACONF_Length", "WS_Test_Unsigned32_1"]),
-        ("Number", "5001", &["Motor_10001"]),
+        ("Number", "51001", &["Motor_10001"]),
     ] {
         assert_eq!(read(&list(title, values, names)).warnings, [], "{title} {values}");
     }
@@ -87,6 +99,41 @@ fn the_standard_numbers_are_the_cross_check() {
     }
     let loaded = read(&list("Nr;Kennung", "1;100 2;200 3;300", &STANDARD));
     assert_has(&warnings(&loaded)[0], r#"taken from "Kennung", not from "Nr""#);
+}
+
+#[test]
+fn one_standard_number_in_a_run_may_be_chance() {
+    for values in ["100 104 108 112", "100 101 102 103", "100 104 120 160", "100 101 102 107"] {
+        for title in ["Adresse", "Nr", "Number"] {
+            let loaded = read(&list(title, values, &["WS_Cur_Mode", "B", "C", "D"]));
+            assert_eq!(loaded.warnings.len(), 1, "{title} {values}");
+        }
+    }
+}
+
+#[test]
+fn names_that_carry_registers_or_offsets_are_doubted() {
+    for names in [
+        "HR_40001",
+        "WS_Cur_State_00300 MB_Speed_40010",
+        "WS_Cur_State_00300 Offset_00012",
+        "AA_X_40001 AA_Y_40003 AA_Z_40005",
+        "WS_Cur_State_00300 X_40001 Y_40003 Z_40005",
+    ] {
+        let rows: String = names.split(' ').map(|name| format!("{name};Real\n")).collect();
+        assert_has(&warnings(&read(&format!("Name;Type\n{rows}"))).concat(), "Modbus registers");
+    }
+    assert_eq!(read("Name;Type\nAA_Holding_Time_30001;Real\nAA_Offset_30002;Real\nIR_Lamp_30003;Real\n").warnings, []);
+}
+
+#[test]
+fn a_word_for_no_number_leaves_out_its_row_only() {
+    for word in ["n/a", "N.A.", "tbd", "?", "xxx", "entfällt", "---"] {
+        let loaded = read(&list("No.;Tag-Nr.", &format!("1;301 2;{word} 3;41000"), &OWN));
+        assert_eq!(numbers(&loaded), [301, 41000], "{word}");
+        assert_has(&warnings(&loaded).concat(), r#"line 3: "B" is skipped: it has no number"#);
+    }
+    assert_has(&refusal(list("Tag-Nr.", "301 41O01", &OWN)), "not a tag number");
 }
 
 #[test]

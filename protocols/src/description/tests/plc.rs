@@ -1,9 +1,5 @@
 use super::*;
 
-fn in_type(members: &str) -> String {
-    format!("TYPE Line : STRUCT\n{members}\nEND_STRUCT;\nEND_TYPE\n")
-}
-
 #[test]
 fn the_samples_are_read_and_what_has_no_number_is_told_of() {
     let types = load(&fixture("types.typ"), &Layout::default()).unwrap();
@@ -32,7 +28,7 @@ fn each_tool_s_way_of_declaring_is_read() {
          type More : struct B : real (* Tag 41000 *) end_struct end_type",
         "{attribute 'qualified_only'}\nVAR_GLOBAL RETAIN PERSISTENT\n A AT %MD4 : DWORD := 16#FF; // Tag 301\n\
          B AT %Q* : REAL := -1.5E3; // Tag 41000\nEND_VAR",
-        "// Name; Type; Number\nVAR\n A : DWORD; (* Tag 301 *)\nEND_VAR\nVAR CONSTANT\n B : REAL; (* Tag 41000 *)\nEND_VAR",
+        "// Name; Type; Number\nVAR\n A : DWORD; (* Tag 301 *)\nEND_VAR\nVAR RETAIN\n B : REAL; (* Tag 41000 *)\nEND_VAR",
         "VAR_GLOBAL\n {attribute 'ws_tag' := '301'}\n A : DWORD;\n {attribute 'displaymode' := '10000'}\n\
          {attribute 'TagNumber' := '41000'}\n B : REAL;\nEND_VAR",
         "TYPE \"Line\"\nVERSION : 0.1\n STRUCT\n \"A\" { S7_SetPoint := 'True'} : DWord; // Tag 301\n\
@@ -161,6 +157,38 @@ fn a_source_that_would_be_misread_is_refused_with_the_line() {
         &refusal("DATA_BLOCK \"WS\"\nSTRUCT\nAA_00301 : DWord;\n"),
         "line 3: expected a name, END_STRUCT or END_VAR, but the file ends",
     );
+}
+
+#[test]
+fn constants_and_temporary_variables_are_no_data_points() {
+    for (list, kind) in [
+        ("VAR_TEMP", "a temporary variable"),
+        ("VAR CONSTANT", "a constant"),
+        ("VAR_GLOBAL CONSTANT INTERNAL", "a constant"),
+    ] {
+        let others = format!("{list}\n i : INT;\n B : UDINT := 401; // Tag 401\nEND_VAR\n");
+        let loaded = read(&format!("{others}VAR\n AA_00301 : DWORD;\nEND_VAR"));
+        let told = format!(r#"line 3: "B" is skipped: it is {kind}"#);
+        assert_has(&refusal(others), &told);
+        assert_eq!((numbers(&loaded), warnings(&loaded)), (vec![301], vec![told]));
+    }
+}
+
+#[test]
+fn a_numbered_type_that_is_used_more_than_once_is_told_of() {
+    let lane = "TYPE \"Lane\"\nSTRUCT\n Count : UDInt; // WS 51001\nEND_STRUCT;\nEND_TYPE\n";
+    let block = |name| format!("DATA_BLOCK \"{name}\"\nNON_RETAIN\n\"Lane\"\nBEGIN\nEND_DATA_BLOCK\n");
+    for uses in [
+        in_type("Left : \"Lane\";\nRight : lane;"),
+        in_type("All : ARRAY[1..4] OF Lane;"),
+        in_type("Only : Lane;") + "VAR_GLOBAL\n A, B : Line;\nEND_VAR",
+        block("Left") + &block("Right"),
+    ] {
+        assert_has(&warnings(&read(&format!("{lane}{uses}"))).concat(), "is used more than once");
+    }
+    for uses in [in_type("Only : Lane;"), block("Only")] {
+        assert_eq!(read(&format!("{lane}{uses}")).warnings, [], "{uses}");
+    }
 }
 
 #[test]

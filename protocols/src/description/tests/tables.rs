@@ -34,7 +34,7 @@ fn a_thousands_separator_is_read_and_reported() {
 
 #[test]
 fn rows_that_are_lost_are_reported_with_their_lines() {
-    let loaded = read("1,X,Real\r\n\r\nNumber,Name,Type\r\n\r\n\r\n2,A,\r\n3,B,Real,oops\r\n4;C;Real\r\n");
+    let loaded = read("1,X,Real\r\n\r\nTag Number,Name,Type\r\n\r\n\r\n2,A,\r\n3,B,Real,oops\r\n4;C;Real\r\n");
     let lines: Vec<_> = loaded.warnings.iter().map(|note| note.place.as_ref().unwrap().line).collect();
     assert_eq!(lines, [1, 6, 7, 8], "{:?}", loaded.warnings);
 }
@@ -64,9 +64,17 @@ fn a_workbook_reports_sheet_and_row_and_can_be_limited_to_one_sheet() {
 
 #[test]
 fn text_in_another_code_page_is_reported() {
-    let list = |text: &[u8]| parse(&[b"Number,Name,Type,Text\n1,A,Real,", text].concat(), &Layout::default()).unwrap();
+    let list =
+        |text: &[u8]| parse(&[b"Number,Name,Type,Text\n401,A,Real,", text].concat(), &Layout::default()).unwrap();
     assert_has(&warnings(&list(b"\xd1\xea\xee\xf0\xee\xf1\xf2\xfc"))[0], "line 2: the file is read as Windows-1252");
-    assert_eq!(list(b"Gr\xf6\xdfe in \xb0C").warnings, []);
+    // Füllhöhe, Zähler, Öl and °C, from DOS and from a Mac.
+    for text in [&b"F\x81llh\x94he"[..], b"Z\x84hler", b"\x99l", b"\xf8C", b"F\x9fllh\x9ahe", b"Z\x8ahler", b"\xa1C"] {
+        assert_has(&warnings(&list(text)).concat(), "line 2: the file is read as Windows-1252");
+    }
+    for text in [&b"Gr\xf6\xdfe in \xb0C"[..], b"\x84Voll\x93 \xf8 20 \x80/h Brand\x99 d\x92eau", "Plošina".as_bytes()]
+    {
+        assert_eq!(list(text).warnings, []);
+    }
 }
 
 #[test]

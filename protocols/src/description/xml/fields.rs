@@ -6,8 +6,9 @@ use std::rc::Rc;
 use roxmltree::Node;
 
 use crate::description::outcome::Place;
-use crate::description::record::{self, Record, ValueTable};
-use crate::description::vocabulary::{self, Role, Vocabulary, Word};
+use crate::description::record::{self, Field, Record, ValueTable, integer};
+use crate::description::title::{Meaning, Title};
+use crate::description::vocabulary::{self, Origin, Role, Vocabulary, Word};
 
 const TEXTS: [Role; 3] = [Role::DisplayName, Role::Description, Role::Name];
 /// Elements that never merely group their parent's fields.
@@ -45,6 +46,8 @@ impl<'a> Fields<'a> {
 
     fn gather(&self, node: Node, reach: usize) -> Record {
         let mut record = Record::new(self.place_at(node.range().start));
+        let is_tag = |name: String| ["tag", "point", "punkt", "dp"].iter().any(|it| name.ends_with(it));
+        record.scope.is_tag = self.word(node).is(Role::Point) && is_tag(vocabulary::fold(node.tag_name().name()));
         for attribute in node.attributes() {
             let is_schema_type = attribute.namespace() == Some(SCHEMA_INSTANCE) && attribute.name() == "type";
             let name = if is_schema_type { "xsi:type" } else { attribute.name() };
@@ -66,10 +69,31 @@ impl<'a> Fields<'a> {
             // With a number, name or type that its parent has too, the child is a thing of its own.
             let clashes = Role::ESSENTIAL.iter().any(|it| inner.first(*it).is_some() && record.first(*it).is_some());
             if !clashes && !inner.missing().is_empty() {
-                inner.fields.iter().for_each(|it| record.add(&it.word, &it.value, it.language.as_deref()));
+                for field in &inner.fields {
+                    if let Some(word) = self.seen_from_outside(wrapper, field) {
+                        record.add(&word, &field.value, field.language.as_deref());
+                    }
+                }
             }
         }
         record
+    }
+
+    /// The name of a field in a grouping element. The number in `<Modbus>` is not the data point's, and the one in an
+    /// element of unknown meaning is judged apart from the others.
+    fn seen_from_outside(&self, wrapper: Node, field: &Field) -> Option<Rc<Word>> {
+        let is_open = field.word.rank(Role::Number).is_some_and(|rank| rank > 0) && integer(&field.value).is_some();
+        if !is_open {
+            return Some(field.word.clone());
+        }
+        let name = wrapper.tag_name().name();
+        let title = Title::read(name);
+        if title.is_plain() || title.has(Meaning::Standard) {
+            return Some(field.word.clone());
+        }
+        let written = format!("{name}/{}", field.word.written);
+        let word = Word { written, origin: Origin::Words, ..Word::clone(&field.word) };
+        (!title.has_any(&Meaning::AGAINST_TAG_NUMBER)).then(|| Rc::new(word))
     }
 
     /// Adds `child` to the record if it is a field.

@@ -3,7 +3,8 @@
 mod fields;
 mod limits;
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
+use std::rc::Rc;
 
 use roxmltree::{Document, Node, ParsingOptions};
 
@@ -12,6 +13,7 @@ use super::carried::has_vendor_prefix;
 use super::draft::{Draft, ListDraft};
 use super::outcome::{Error, Loaded, Note, Place, quote, some_of};
 use super::record::{Record, integer, tag_number};
+use super::scope::modbus_heading;
 use super::vocabulary::{Layout, Role, Vocabulary, Word};
 use super::{carried, kind, plc};
 use crate::{DataType, TagNumber, text};
@@ -74,7 +76,13 @@ pub fn parse_xml(text: &str, layout: &Layout) -> Result<Loaded, Error> {
 }
 
 fn walk<'a>(root: Node<'a, '_>, fields: Fields<'a>) -> Result<Draft, Error> {
-    let mut walk = Walk { fields, draft: Draft::default(), point_names: HashSet::new(), doubtful: Vec::new() };
+    let mut walk = Walk {
+        fields,
+        draft: Draft::default(),
+        point_names: HashSet::new(),
+        groups: HashMap::new(),
+        doubtful: Vec::new(),
+    };
     walk.visit(root, Around::default())?;
     walk.settle_doubts()?;
     Ok(walk.draft)
@@ -101,17 +109,20 @@ struct Walk<'a, 'input> {
     draft: Draft,
     /// What this file calls the elements that turned out to be data points.
     point_names: HashSet<&'a str>,
+    /// The names of the elements that hold data points, each with the index of its scope.
+    groups: HashMap<&'a str, usize>,
     /// Elements with nothing of use in them. Whether that matters shows once the data points are known.
     doubtful: Vec<(Node<'a, 'input>, Likeness)>,
 }
 
 /// What the elements around one say about it.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Default)]
 struct Around {
     /// A type given for the whole group.
     data_type: Option<DataType>,
     /// Whether it is in a list that has a name or a low number, which may be a section of the file or a selection.
     is_list: bool,
+    modbus_heading: Option<Rc<str>>,
 }
 
 /// How much an element is like a data point.
@@ -160,10 +171,14 @@ impl<'a, 'input> Walk<'a, 'input> {
         let inside = Around {
             data_type: own_type.or_else(|| vocabulary.data_type(&word.written)),
             is_list: around.is_list || word.is(Role::List) && record.missing().len() < 3,
+            modbus_heading: modbus_heading(
+                &format!("{} {}", word.written, record.text(Role::Name).unwrap_or_default()),
+                around.modbus_heading,
+            ),
         };
         let mut useful = self.draft.nameplate.read(&word, &record);
         for child in elements(node) {
-            useful |= self.visit(child, inside)?;
+            useful |= self.visit(child, inside.clone())?;
         }
         let likeness =
             Likeness { is_named_so: word.is(Role::Point) && !is_bare(node), fields: 3 - record.missing().len() };
@@ -223,6 +238,12 @@ impl<'a, 'input> Walk<'a, 'input> {
         if let Some(outer) = outer {
             let around = self.fields.record(outer).fields;
             record.fields.extend(around.into_iter().filter(|field| !field.word.is_any(&Role::ESSENTIAL)));
+        }
+        record.scope.is_tag |= outer.is_some_and(|outer| self.fields.record(outer).scope.is_tag);
+        record.scope.modbus_heading = modbus_heading(node.tag_name().name(), around.modbus_heading);
+        if let Some(group) = node.parent_element().filter(|_| !record.scope.is_tag) {
+            let next = self.groups.len() + 1;
+            record.scope.index = *self.groups.entry(group.tag_name().name()).or_insert(next);
         }
         carried::add_from_name(&mut record, self.fields.vocabulary);
         self.fields.add_values(outer.unwrap_or(node), &mut record.values);
