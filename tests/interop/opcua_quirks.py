@@ -5,6 +5,7 @@ import collections
 import contextlib
 import copy
 import json
+import re
 import urllib.request
 from collections.abc import AsyncIterator, Callable
 from typing import Any
@@ -26,7 +27,7 @@ SERVICES = {
     "Publish": None,
     "Republish": None,
     "CreateSession": None,
-    "ActivateSession": None,
+    "ActivateSession": ua.ActivateSessionParameters,
     "CloseSession": None,
 }
 BY_ENCODING = {getattr(ua.ObjectIds, f"{name}Request_Encoding_DefaultBinary"): name for name in SERVICES}
@@ -150,6 +151,11 @@ class Plc:
     async def set(self, name: str, value: Any, kind: str = "Double") -> None:
         await self.node(name).write_value(ua.Variant(value, ua.VariantType[kind]))
 
+    async def set_namespaces(self, *uris: str) -> None:
+        """Those from index 2 on. The nodes stay at their indexes."""
+        fixed = (await self.server.get_namespace_array())[:2]
+        await self.server.nodes.namespace_array.write_value([*fixed, *uris])
+
     def config(self, nodes: str = "", keys: str = "", login: str = OPEN, timeout: str = "20s") -> str:
         listed = f'[machine.opcua.nodes]\nStateCurrent = "{named("State")}"\n{nodes}'
         return config(self.address, login + listed, keys, timeout)
@@ -192,6 +198,12 @@ class Packer:
         """The value of each good tag, and the quality of the others."""
         return {tag["name"]: tag["value"] if tag["quality"] == "good" else tag["quality"] for tag in self.get()["tags"]}
 
+    def totals(self) -> dict[str, float]:
+        """Of each counter, by its tag."""
+        with urllib.request.urlopen(f"http://127.0.0.1:{self.gateway.port('web')}/metrics", timeout=WAIT_LIMIT) as reply:
+            found = re.findall(r'^packgate_\w+_total\{.*tag="(\w+)".*\} (\S+)$', reply.read().decode(), re.MULTILINE)
+        return {tag: float(total) for tag, total in found}
+
     def findings(self) -> dict[tuple[str, str | None], str]:
         return {(it["kind"], it["tag"]): f"{it['evidence']}. {it['fix']}" for it in self.get()["findings"]}
 
@@ -204,6 +216,9 @@ class Packer:
     async def finds(self, kind: str, tag: str | None = None) -> str:
         await until(lambda: (kind, tag) in self.findings())
         return self.findings()[kind, tag]
+
+    async def loses(self, kind: str, tag: str | None = None) -> None:
+        await until(lambda: (kind, tag) in self.findings(), False)
 
     async def write(self, tag: str, value: str) -> Any:
         return await asyncio.to_thread(self.gateway.run, "write", "packgate.toml", "packer", tag, value, "--yes")

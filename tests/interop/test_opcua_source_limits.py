@@ -8,7 +8,7 @@ import pytest
 from asyncua import ua
 from harness import until
 from opcua_machine import packml_machines
-from opcua_quirks import HANG_UP, OPEN, SILENCE, Packer, config, named, names_in, running_plc, with_quirks
+from opcua_quirks import HANG_UP, SILENCE, Packer, config, named, names_in, running_plc, with_quirks
 
 TOO_MANY = ua.StatusCodes.BadTooManyOperations
 BUSY = ua.StatusCodes.BadResourceUnavailable
@@ -219,41 +219,27 @@ async def test_a_write_is_never_sent_again(packgate, outcome):
         assert plc.quirks.count("Write") == 1
 
 
-class Pages:
-    """Gives the children of each node two at a time."""
-
-    def __init__(self, quirks):
-        self.rest = {}
-        self.failure = None
-        quirks.after["Browse"] = lambda response: [self._cut(result) for result in response.Results]
-        quirks.before["BrowseNext"] = self._next
-
-    def _cut(self, result):
-        if len(result.References) > 2:
-            result.ContinuationPoint = b"%d" % len(self.rest)
-            self.rest[result.ContinuationPoint] = result.References[2:]
-            result.References = result.References[:2]
-        return result
-
-    def _next(self, request):
-        response = ua.BrowseNextResponse()
-        result = self._cut(ua.BrowseResult(References=self.rest[request.ContinuationPoints[0]]))
-        response.Parameters.Results = [ua.BrowseResult(ua.StatusCode(self.failure)) if self.failure else result]
-        return response
-
-
-async def test_a_failed_browse_next_is_an_error_and_not_the_end_of_the_list(packgate):
-    async with packml_machines("Packer") as [machine], with_quirks(machine.server) as (quirks, address):
-        pages = Pages(quirks)
-        pages.failure = ua.StatusCodes.BadContinuationPointInvalid
-        packer = Packer(packgate(config(address, OPEN)))
-        assert "BrowseNext" in await packer.finds("browse_failed")
-        await until(lambda: "BadContinuationPointInvalid" in (packer.get()["why_down"] or ""))
-
-        pages.failure = None
-        await packer.has("state", "Stopped")
-        await packer.has("current_speed", 120.5)
-        assert packer.findings() == {}
+@pytest.mark.parametrize(
+    ("status", "words"),
+    [
+        (TOO_MANY, "refused"),
+        (BUSY, "refused"),
+        (ua.StatusCodes.BadInternalError, "may or may not have taken effect"),
+        (ua.StatusCodes.BadTimeout, "may or may not have taken effect"),
+    ],
+)
+async def test_a_write_that_is_answered_with_a_fault_leaves_the_link_alone(packgate, status, words):
+    async with running_plc() as plc:
+        await plc.add("Limit", 1.0)
+        plc.quirks.before["Write"] = lambda _: status
+        nodes = f'limit = {{ node = "{named("Limit")}", access = "RW" }}'
+        packer = Packer(packgate(plc.config(nodes, 'writable = ["limit"]')))
+        await packer.shows(limit=1)
+        told = (await packer.write("limit", "2")).stderr
+        assert words in told and ua.StatusCode(status).name in told and "lost" not in told
+        plc.quirks.before.clear()
+        assert (await packer.write("limit", "3")).returncode == 0
+        assert (plc.quirks.count("Write"), plc.quirks.count("CreateSession")) == (2, 1)
 
 
 async def test_the_doctor_names_the_quirks_and_leaves_no_session_open(packgate, tmp_path):

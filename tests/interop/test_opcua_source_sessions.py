@@ -1,6 +1,7 @@
 """How the OPC UA source gets into a server, and that it leaves no session behind."""
 
 import asyncio
+import copy
 import datetime
 import os
 
@@ -220,3 +221,47 @@ async def test_the_best_usable_login_policy_is_taken(packgate, monkeypatch, secu
         assert b"s3cret" not in getattr(tokens[0], "Password", b"")
         if kind == "UserName" and offered[0] != expected:
             assert offered[0] in await packer.finds("login_policy")
+
+
+def offer(endpoints, *names):
+    for endpoint in endpoints:
+        endpoint.UserIdentityTokens = [
+            ua.UserTokenPolicy(name, ua.UserTokenType.UserName, SecurityPolicyUri=POLICY + name) for name in names
+        ]
+
+
+async def test_a_plain_password_in_an_encrypted_channel_needs_no_fix(packgate):
+    server, leaf, _ = await certified_server(["Basic256Sha256_SignAndEncrypt"])
+    login = f'{PASSWORD}server_certificate = "{leaf.fingerprint(hashes.SHA1()).hex()}"\n'
+    async with running_plc(server) as plc:
+        offer(server.iserver.endpoints, "ECC_nistP256", "None")
+        packer = Packer(packgate(plc.config(login=login)))
+        await packer.has("state", "Execute")
+        assert "the encrypted channel protects" in await packer.finds("login_policy")
+
+
+async def test_the_login_policies_of_other_transports_are_passed_over(packgate):
+    server, _, _ = await certified_server(["NoSecurity"])
+    async with running_plc(server) as plc:
+        https = copy.deepcopy(server.iserver.endpoints[0])
+        https.EndpointUrl = "https://127.0.0.1:1/"
+        https.TransportProfileUri = "http://opcfoundation.org/UA-Profile/Transport/https-uabinary"
+        offer([https], "Aes128_Sha256_RsaOaep")
+        offer(server.iserver.endpoints, "Basic256Sha256")
+        server.iserver.endpoints.insert(0, https)
+        packer = Packer(packgate(plc.config(login=OPEN + PASSWORD)))
+        await packer.has("state", "Execute")
+        assert [it.UserIdentityToken.PolicyId for it in plc.quirks.requests["ActivateSession"]] == ["Basic256Sha256"]
+
+
+async def test_without_a_certificate_the_password_goes_plain_only_if_the_server_offers_that(packgate):
+    async with running_plc() as plc:
+        plc.server.iserver.set_user_manager(Users())
+        offer(plc.server.iserver.endpoints, "Basic256Sha256")
+        packer = Packer(packgate(plc.config(login=OPEN + PASSWORD)))
+        await until(lambda: "`user`" in (packer.get()["why_down"] or ""))
+        assert plc.quirks.count("ActivateSession") == 0
+
+        offer(plc.server.iserver.endpoints, "Basic256Sha256", "None")
+        await packer.has("state", "Execute")
+        assert "sent plain" in await packer.finds("login_policy")

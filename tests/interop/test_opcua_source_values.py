@@ -1,11 +1,11 @@
-"""The OPC UA source with elements of arrays, counters beyond 32 bits, and namespaces that move."""
+"""The OPC UA source with elements of arrays, counters of each width, and nodes that give no value."""
 
 import asyncio
 
 import pytest
 from asyncua import ua
 from harness import until
-from opcua_quirks import URI, Packer, named, running_plc
+from opcua_quirks import Packer, named, running_plc
 
 
 def element(tag, name, index, more=""):
@@ -33,6 +33,7 @@ async def test_each_element_of_an_array_is_good_or_bad_alone(packgate, is_polled
         await packer.finds("array_element", "head2")
         await plc.set("Heads", [12.0, 22.0, 32.0, 42.0])
         await packer.shows(head0=12, head1=22, head2=32, head3=42)
+        await packer.loses("array_element", "head3")
 
 
 def apply_index_ranges(plc):
@@ -74,6 +75,7 @@ async def test_a_write_to_an_element_changes_only_that_element(packgate):
         assert (await packer.write("heads", "1")).returncode == 1
         assert await plc.node("Heads").read_value() == [10, 21, 31]
         assert plc.quirks.count("Write") == 2
+        assert not any(kind == "array_overwritten" for kind, _ in packer.findings())
 
 
 async def test_an_element_is_not_written_to_a_server_that_ignores_index_ranges(packgate):
@@ -136,37 +138,68 @@ async def test_a_counter_in_a_real_counts_what_the_real_rounds_away(packgate):
         await packer.finds("wide_counter", "made")
 
 
-async def test_a_node_whose_namespace_has_moved_is_neither_read_nor_written(packgate):
+@pytest.mark.parametrize("lands", ["on the whole array", "on the first element"])
+@pytest.mark.parametrize("access", ["RW", "W"])
+async def test_a_server_that_applies_index_ranges_only_to_reads_gets_no_second_write(packgate, lands, access):
     async with running_plc() as plc:
-        await plc.add("Oven", 104.5)
-        nodes = f'by_uri = "{named("Oven")}"\nby_index = {{ node = "ns=2;s=Oven", access = "RW" }}'
-        packer = Packer(packgate(plc.config(nodes, 'writable = ["by_index"]')))
-        await packer.shows(by_uri=104.5, by_index=104.5)
-        assert packer.findings() == {}
-        check = packer.gateway.run("check", "packgate.toml")
-        assert check.returncode == 0
-        assert "nsu=URI;s=Oven" in check.stdout + check.stderr
+        await plc.add("Heads", [10, 20, 30], "Int16")
+        await plc.add("Others", [1, 2], "Int16")
+        apply_index_ranges(plc)
 
-        # A new program puts another namespace first, while the session goes on.
-        plc.namespace = 3
-        await plc.add("State", 6, "Int32")
-        await plc.add("Oven", 99.0)
-        uris = await plc.server.get_namespace_array()
-        await plc.server.nodes.namespace_array.write_value([*uris[:2], "urn:example:other", URI])
-        assert named("Oven") in await packer.finds("namespace_moved", "by_index")
-        await packer.shows(by_uri=99, by_index="unmapped")
-        assert (await packer.write("by_index", "1")).returncode == 1
-        assert plc.quirks.count("Write") == 0
+        async def ignore_range(request):
+            rest = [20, 30] if lands == "on the first element" else []
+            await plc.set("Heads", request.NodesToWrite[0].Value.Value.Value + rest, "Int16")
+            return ua.WriteResponse(Results=[ua.StatusCode()])
 
+        plc.quirks.before["Write"] = ignore_range
+        nodes = element("head", "Heads", 1, f', access = "{access}"') + element("other", "Others", 1, ', access = "RW"')
+        packer = Packer(packgate(plc.config(nodes, 'writable = ["head", "other"]')))
+        await packer.shows(other=2)
+        await packer.write("head", "8")
+        await packer.finds("array_overwritten", "head")
 
-async def test_a_namespace_that_is_replaced_gives_a_warning(packgate):
-    async with running_plc() as plc:
-        index = await plc.server.register_namespace("urn:example:old")
-        await plc.server.nodes.objects.add_variable(ua.NodeId("Oven", index), "Oven", 104.5)
-        packer = Packer(packgate(plc.config(f'oven = "ns={index};s=Oven"')))
-        await packer.shows(oven=104.5)
-        uris = await plc.server.get_namespace_array()
-        await plc.server.nodes.namespace_array.write_value([*uris[:index], "urn:example:new"])
-        assert "may have moved" in await packer.finds("namespace_moved", "oven")
+        plc.quirks.connections[-1].close()
         await until(lambda: packer.gateway.log().count("online"), 2)
-        await packer.shows(oven=104.5)
+        assert "has overwritten" in (await packer.write("other", "9")).stderr
+        assert plc.quirks.count("Write") == 1
+
+
+async def test_a_counter_wraps_where_the_type_of_its_node_does(packgate):
+    # By tag: the node's type, two readings, further keys, and what is counted between the readings.
+    counters = {
+        "byte": ("Byte", 253, 3, "", 6),
+        "unsigned": ("UInt16", 65_533, 3, "", 6),
+        "signed": ("Int16", -3, 3, "", 6),
+        "overflowing": ("Int16", 32_765, -32_765, "", 6),
+        "wide": ("UInt64", 2**32 - 3, 3, "", 3),
+        "stated": ("UInt64", 2**32 - 3, 3, ", counter_bits = 32", 6),
+    }
+    async with running_plc() as plc:
+        nodes, keys = "", ""
+        for tag, (kind, start, _, more, _) in counters.items():
+            await plc.add(tag, start, kind)
+            nodes += f'{tag} = {{ node = "{named(tag)}", type = "Unsigned32" }}\n'
+            keys += f"tags.{tag} = {{ counter = true{more} }}\n"
+        packer = Packer(packgate(plc.config(nodes, keys)))
+        await until(packer.totals, dict.fromkeys(counters, 0))
+        for tag, (kind, _, end, _, _) in counters.items():
+            await plc.set(tag, end, kind)
+        await until(packer.totals, {tag: counter[-1] for tag, counter in counters.items()})
+
+
+async def test_a_finding_about_a_node_holds_until_the_node_gives_a_value(packgate):
+    async with running_plc() as plc:
+        await plc.add("Text", "1.5", "String")
+        await plc.add("Number", 1.5)
+        nodes = f'late = "{named("Late")}"\ntext = "{named("Text")}"\n'
+        nodes += f'number = {{ node = "{named("Number")}", type = "String16" }}'
+        packer = Packer(packgate(plc.config(nodes)))
+        await packer.finds("unknown_node", "late")
+        assert 'type = "String16"' in await packer.finds("node_type", "text")
+        assert "holds a Double" in await packer.finds("node_type", "number")
+
+        plc.quirks.connections[-1].close()
+        await until(lambda: packer.gateway.log().count("online"), 2)
+        await plc.add("Late", 5.0)
+        await packer.shows(late=5)
+        assert set(packer.findings()) == {("node_type", "text"), ("node_type", "number")}

@@ -85,6 +85,7 @@ pub(crate) fn spec(tags: &[(&str, SignalType)]) -> Spec {
         polls: BTreeMap::new(),
         mapping: Mapping { roles: Roles { state: Some(STATE), ..Roles::default() }, ..Mapping::default() },
         counters: Vec::new(),
+        stated_widths: Vec::new(),
         batch: None,
         control: Rights { timeout: Duration::from_secs(3), ..Rights::default() },
         recorded: Vec::new(),

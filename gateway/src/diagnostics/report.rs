@@ -5,7 +5,7 @@ use packgate_protocols::packml::State;
 use serde::{Deserialize, Serialize};
 
 use super::production::Standstill;
-use crate::runtime::{Machine, Plant, clock};
+use crate::runtime::{Machine, Plant, clock, source_of};
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Report {
@@ -18,6 +18,9 @@ pub(crate) struct MachineReport {
     pub address: String,
     pub online: bool,
     pub why_down: Option<String>,
+    /// Whether it is known to answer at its address, even if it is down.
+    #[serde(default)]
+    pub answers: bool,
     /// How long it has been online, or down.
     pub seconds: u64,
     pub state: Option<State>,
@@ -46,6 +49,7 @@ impl MachineReport {
             address: machine.spec.endpoint.to_string(),
             online: snapshot.online,
             why_down: snapshot.why_down.as_deref().map(str::to_owned),
+            answers: snapshot.online || source_of(&machine.spec).has_answered(),
             seconds: clock::now().duration_since(snapshot.since).unwrap_or_default().as_secs(),
             state: snapshot.status.state.good(),
             speed: snapshot.status.current_speed.good(),

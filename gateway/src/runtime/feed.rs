@@ -86,7 +86,7 @@ impl Feed {
 
     /// Takes back what was reported about a tag.
     pub(crate) fn withdraw_for(&self, kind: &str, tag: &str) {
-        self.machine.tell(|engine, _| engine.withdraw_for(kind, tag));
+        self.machine.withdraw_for(kind, tag);
     }
 
     /// Whether a Stop or the end of a pulse waits for the wire. Reading that takes several exchanges must then break off.

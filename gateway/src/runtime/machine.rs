@@ -74,6 +74,23 @@ impl Machine {
         self.tell(|engine, _| engine.withdraw(kind));
     }
 
+    /// Takes back one tag's finding.
+    pub(crate) fn withdraw_for(&self, kind: &str, tag: &str) {
+        self.tell(|engine, _| engine.withdraw_for(kind, tag));
+    }
+
+    /// Like [`Self::report`], but takes the place of an earlier finding that says something else.
+    pub(crate) fn revise(&self, finding: Finding) {
+        self.tell(|engine, _| {
+            match &finding.tag {
+                _ if engine.findings().contains(&finding) => {}
+                Some(tag) => engine.withdraw_for(&finding.kind, tag),
+                None => engine.withdraw(&finding.kind),
+            }
+            engine.report(finding);
+        });
+    }
+
     /// The user's rows of the loss table, by which its time is booked from now on.
     pub(crate) fn set_losses(&self, losses: Arc<LossTable>) {
         self.tell(|engine, _| engine.set_losses(losses));

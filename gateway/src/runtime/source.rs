@@ -121,6 +121,11 @@ pub(crate) trait Source: Addressing {
     /// or a few times the machine's `timeout`.
     async fn finish(&self) {}
 
+    /// Whether the machine has answered at the last attempt to connect, even if no link came of it.
+    fn has_answered(&self) -> bool {
+        false
+    }
+
     /// Tells the machine from others behind the same address. It is stored on disk, so its spelling must not change.
     fn station(&self) -> Option<String> {
         None
@@ -170,6 +175,17 @@ pub(crate) trait Link: Send {
     /// pulse are sent then.
     fn is_in_doubt(&self) -> bool {
         false
+    }
+
+    /// Whether [`Self::check_before_write`] has anything to do.
+    fn checks_before_write(&self) -> bool {
+        false
+    }
+
+    /// Makes sure, in one exchange, that an ordinary write or call would land where it is meant to. It is called again
+    /// until it returns true. A Stop, an Abort and the end of a pulse go without it.
+    async fn check_before_write(&mut self) -> Result<bool, LinkError> {
+        Ok(true)
     }
 
     /// Does a short piece of reading, about one exchange: a Stop has to wait for it.
@@ -232,6 +248,8 @@ pub(crate) enum WriteError {
     NotSent(LinkError),
     /// It may have reached the machine.
     Unknown(LinkError),
+    /// The machine's answer leaves open whether it has carried it out. The link stays.
+    Unclear(String),
 }
 
 impl WriteError {
@@ -242,6 +260,7 @@ impl WriteError {
             Self::NotSupported(reason) => (WriteFailure::NotSupported(reason), None),
             Self::NotSent(link) => (WriteFailure::NotSent, Some(link)),
             Self::Unknown(link) => (WriteFailure::Unknown(link.reason.clone()), Some(link)),
+            Self::Unclear(reason) => (WriteFailure::Unclear(reason), None),
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use packgate_engine::{Priority, Reply, Step, Target, Value, WriteFailure};
+use packgate_engine::{Demand, Priority, Reply, Step, Target, Value, WriteFailure};
 use packgate_mappings::Bad;
 use tokio::time::{sleep_until, timeout};
 
@@ -13,7 +13,9 @@ pub(super) async fn serve(machine: &Machine, link: &mut dyn Link, feed: &mut Fee
     let mut poll_is_due = false;
     // Polling and ordinary writes take turns, so that neither can starve the other.
     let mut polled_last = false;
+    let mut has_just_checked = false;
     loop {
+        let is_checked = std::mem::take(&mut has_just_checked) || !link.checks_before_write();
         let now = Instant::now();
         let (demand, retired) = machine.inspect(|engine| (engine.demand(now), engine.is_retired()));
         if retired && demand.is_none() {
@@ -44,7 +46,12 @@ pub(super) async fn serve(machine: &Machine, link: &mut dyn Link, feed: &mut Fee
             reserved = reserve(machine, link) => reserved?,
             () = no_longer_needed(machine) => return Ok(()),
         }
-        if let Some(step) = take_step(machine, poll_is_due && !polled_last, is_in_doubt) {
+        let turn = gates_turn(machine, poll_is_due && !polled_last, is_in_doubt);
+        if !is_checked && turn.is_some_and(|demand| demand.sends && demand.priority == Priority::Normal) {
+            // The gate makes its own last check after this one, so a Stop that arrives meanwhile goes first.
+            has_just_checked = link.check_before_write().await?;
+            polled_last = has_just_checked;
+        } else if let Some(step) = turn.and_then(|_| take_step(machine)) {
             carry_out(step, machine, link, feed).await?;
             polled_last = false;
         } else if std::mem::take(&mut poll_is_due) {
@@ -54,13 +61,15 @@ pub(super) async fn serve(machine: &Machine, link: &mut dyn Link, feed: &mut Fee
     }
 }
 
-/// The gate's next step, if there is one and it goes ahead of a poll whose turn it is.
-fn take_step(machine: &Machine, is_polls_turn: bool, is_in_doubt: bool) -> Option<Step> {
+/// The gate's demand, if that is due and goes ahead of a poll whose turn it is.
+fn gates_turn(machine: &Machine, is_polls_turn: bool, is_in_doubt: bool) -> Option<Demand> {
     let now = Instant::now();
     let demand = machine.demand(now).filter(|demand| demand.at <= now)?;
-    if demand.priority == Priority::Normal && (is_in_doubt || is_polls_turn && !demand.continues) {
-        return None;
-    }
+    let waits = demand.priority == Priority::Normal && (is_in_doubt || is_polls_turn && !demand.continues);
+    (!waits).then_some(demand)
+}
+
+fn take_step(machine: &Machine) -> Option<Step> {
     machine.tell_with_rights(|engine, permission, now| engine.next_step(permission, now))
 }
 

@@ -89,6 +89,9 @@ pub struct Counter {
     /// From the configuration, for a counter in BCD.
     #[serde(skip)]
     pub(crate) decimal_digits: Option<u8>,
+    /// From a machine that tells the type of each value. It goes before `width`.
+    #[serde(skip)]
+    pub(crate) own_bits: Option<u8>,
 }
 
 /// How far a counter has counted on, in a form that is shorter to store than all of it.
@@ -107,6 +110,7 @@ impl Counter {
             habits: Habits::default(),
             is_followed: false,
             decimal_digits: None,
+            own_bits: None,
         }
     }
 
@@ -168,12 +172,13 @@ impl Counter {
 
     /// Where it may wrap: as an unsigned number, or as a signed one that is kept positive.
     fn tops(&self) -> &'static [f64] {
-        match self.width {
+        match (self.own_bits, self.width) {
             _ if self.decimal_digits == Some(4) => &[10_000.0],
             _ if self.decimal_digits == Some(8) => &[100_000_000.0],
-            Width::Bits16 => &[65_536.0, 32_768.0],
-            Width::Bits32 => &[4_294_967_296.0, 2_147_483_648.0],
-            Width::Unbounded => &[],
+            (Some(8), _) => &[256.0, 128.0],
+            (Some(16), _) | (None, Width::Bits16) => &[65_536.0, 32_768.0],
+            (Some(32), _) | (None, Width::Bits32) => &[4_294_967_296.0, 2_147_483_648.0],
+            (Some(_), _) | (None, Width::Unbounded) => &[],
         }
     }
 

@@ -44,11 +44,11 @@ struct Choice {
 
 impl Gate {
     pub(crate) fn demand(&self, now: Instant) -> Option<Demand> {
-        let Choice { at, priority, .. } = self.choose(now)?;
+        let Choice { task, at, priority } = self.choose(now)?;
         let continues = self.queue.front().is_some_and(|entry| self.continuing == Some(entry.number));
         // In a pause between the steps of a Stop, a silent neighbour could take the wire for a whole timeout.
         let keeps_wire = at <= now && self.word.is_some() || priority == Priority::Stop && at <= now + self.scan;
-        Some(Demand { at, priority, continues, keeps_wire })
+        Some(Demand { at, priority, continues, keeps_wire, sends: matches!(task, Task::Send(_)) })
     }
 
     /// The most pressing task that is ready, or else the one that will be ready first.

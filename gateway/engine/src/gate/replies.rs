@@ -101,7 +101,7 @@ impl Gate {
         let urgency = entry.job.urgency;
         let confirmed = match result {
             Ok(()) => true,
-            Err(WriteFailure::Unknown(_)) => false,
+            Err(WriteFailure::Unknown(_) | WriteFailure::Unclear(_)) => false,
             Err(WriteFailure::Refused(_)) => return self.pulses.write_refused(place, now),
             Err(WriteFailure::NotSent | WriteFailure::NotSupported(_)) => return,
         };
@@ -186,7 +186,7 @@ impl Gate {
                 self.read_soon(target);
             }
             Err(WriteFailure::NotSent) => {}
-            Err(WriteFailure::Unknown(_)) => self.pulses.may_have_rested(position, now),
+            Err(WriteFailure::Unknown(_) | WriteFailure::Unclear(_)) => self.pulses.may_have_rested(position, now),
             Err(failure) => {
                 let needs_edge = |entry: &&mut Entry| entry.places.iter().any(|place| place.overlaps(&tag.place));
                 if let Some(entry) = self.queue.front_mut().filter(needs_edge) {
@@ -215,6 +215,9 @@ fn verdict_for(failure: WriteFailure) -> Verdict {
         WriteFailure::NotSent => Verdict::machine_down(),
         WriteFailure::Unknown(reason) => {
             Verdict::new(Outcome::Unknown, format!("it was sent, but its reply was lost: {reason}"))
+        }
+        WriteFailure::Unclear(reason) => {
+            Verdict::new(Outcome::Unknown, format!("it was sent, and may or may not have taken effect: {reason}"))
         }
     }
 }

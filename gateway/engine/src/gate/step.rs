@@ -49,6 +49,8 @@ pub enum WriteFailure {
     NotSent,
     /// It may have reached the machine; with what became of the reply.
     Unknown(String),
+    /// The machine has answered, but not whether it has carried it out; with what it has answered.
+    Unclear(String),
 }
 
 /// Who gets a shared connection first.
@@ -70,4 +72,6 @@ pub struct Demand {
     pub continues: bool,
     /// Whether a shared connection should be kept until then, and not be offered to other units.
     pub keeps_wire: bool,
+    /// Whether the step is a write or a call that somebody has asked for.
+    pub sends: bool,
 }

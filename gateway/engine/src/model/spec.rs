@@ -38,6 +38,8 @@ pub struct Spec {
     pub state_reads: Vec<Target>,
     pub mapping: Mapping,
     pub counters: Vec<(usize, Width)>,
+    /// The counters with `counter_bits`, which holds whatever type the machine gives them.
+    pub stated_widths: Vec<usize>,
     /// Where the machine shows its current batch.
     pub batch: Option<BatchTags>,
     pub control: Rights,

@@ -120,7 +120,9 @@ impl Tracker {
             let role = Role::of(tag, counters);
             let value = self.count_shown(tag).filter(|value| !(is_booting && *value == 0.into()));
             let elapsed = self.next.ledger.times_so_far();
+            let own_bits = self.own_bits.get(&tag).copied().filter(|_| !spec.stated_widths.contains(&tag));
             let (counter, screen) = self.counter(tag);
+            counter.own_bits = own_bits;
             counter.decimal_digits = spec.addressing.decimal_digits(Target::Point(tag));
             // Until it is known what a count is worth, the items wait in the machine's counter.
             let Some((value, items)) = value.zip(role.map_or(Some(1.0), |_| items_per_count)) else {

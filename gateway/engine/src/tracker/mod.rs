@@ -52,6 +52,8 @@ pub(crate) struct Tracker {
     screens: BTreeMap<usize, Screen>,
     /// The last readings of the counters whose tags cannot hold them exactly.
     exact_counts: BTreeMap<usize, Number>,
+    /// See [`Readings::set_counter_bits`].
+    own_bits: BTreeMap<usize, u8>,
     batch: Option<Candidate>,
     /// When the machine first showed the newest batch.
     batch_changed: Option<SystemTime>,
@@ -102,6 +104,7 @@ impl Tracker {
             category: None,
             screens: spec.counters.iter().map(|(tag, _)| (*tag, Screen::default())).collect(),
             exact_counts: BTreeMap::new(),
+            own_bits: BTreeMap::new(),
             batch: None,
             batch_changed: None,
             batch_change_believed: None,
@@ -135,6 +138,7 @@ impl Tracker {
         self.pace = readings.pace;
         self.take_stats(readings.stats);
         self.book_times(Now { instant: now, steady: time });
+        self.own_bits.extend(readings.counter_bits.drain(..));
         let tags = &mut self.next.tags;
         let mut changed = false;
         let mut answered = false;

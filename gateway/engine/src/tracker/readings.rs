@@ -46,6 +46,7 @@ pub(super) struct Reading {
 /// Collects values until they are handed to the engine together, and keeps the figures of the link.
 pub struct Readings {
     pub(super) values: Vec<Reading>,
+    pub(super) counter_bits: Vec<(usize, u8)>,
     pub(super) confirmed: bool,
     /// When the last reply came.
     replied: Instant,
@@ -56,7 +57,14 @@ pub struct Readings {
 impl Readings {
     /// `stats` are the figures so far.
     pub fn new(timing: &Timing, stats: LinkStats, now: Instant) -> Self {
-        Self { values: Vec::new(), confirmed: false, replied: now, stats, pace: Pace::of(timing) }
+        Self {
+            values: Vec::new(),
+            counter_bits: Vec::new(),
+            confirmed: false,
+            replied: now,
+            stats,
+            pace: Pace::of(timing),
+        }
     }
 
     /// Notes that the reply to a request has come. Values set after this have its time.
@@ -78,6 +86,11 @@ impl Readings {
         self.values.push(Reading { target, value, count: Some(count), at: self.replied });
     }
 
+    /// Notes in how many bits the machine keeps a counter: 8, 16, 32, or 64 for one that never wraps.
+    pub fn set_counter_bits(&mut self, tag: usize, bits: u8) {
+        self.counter_bits.push((tag, bits));
+    }
+
     /// For a source that is told only of changes: every value it has handed in still holds now.
     pub fn confirm(&mut self) {
         self.confirmed = true;
@@ -93,6 +106,7 @@ impl Readings {
     /// Drops what a failed link had read.
     pub fn fail(&mut self, failure: Failure) {
         self.values.clear();
+        self.counter_bits.clear();
         self.stats.failures[failure as usize] += 1;
         self.stats.late_replies += u64::from(failure == Failure::Timeout);
         self.stats.last_failure = Some(failure);

@@ -97,7 +97,9 @@ fn show(out: &mut impl Write, machine: &MachineReport) -> io::Result<()> {
     ];
     let facts: Vec<_> = facts.into_iter().flatten().collect();
     writeln!(out, "{} ({}): {}", machine.name, Plain(&machine.address), Plain(facts.join(", ")))?;
-    if !machine.online && machine.findings.is_empty() {
+    if !machine.online && machine.findings.is_empty() && machine.answers {
+        writeln!(out, "  The machine answers at this address; the line above says what fails after that.")?;
+    } else if !machine.online && machine.findings.is_empty() {
         writeln!(out, "  Check `address`, the network, and that the machine is on.")?;
     } else if machine.findings.is_empty() {
         let idle = machine.state != Some(State::Execute);

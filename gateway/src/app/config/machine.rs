@@ -174,6 +174,7 @@ pub(super) fn resolve(machine: Unresolved, shared: &mut Shared, warnings: &mut V
         reads,
         mapping,
         counters,
+        stated_widths: tags.iter().filter_map(|(tag, settings)| settings.counter_bits.and(Some(*tag))).collect(),
         batch,
         control: Default::default(),
         recorded: recorded.into_iter().collect(),

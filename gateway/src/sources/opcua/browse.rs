@@ -1,5 +1,6 @@
-//! Walks a server's address space. A list of children is whole, or else an error.
+//! Walks a server's address space. A list of children is whole, or says that it is not, or is an error.
 
+use std::collections::HashSet;
 use std::time::Duration;
 
 use opcua::core::ResponseMessage;
@@ -16,7 +17,9 @@ use super::limits::Service;
 use crate::runtime::LinkError;
 
 const MAX_CHILDREN: usize = 100_000;
-/// With these a server says that a node has no children for this user.
+/// A list that goes on for more pages in a row without a new node is taken for endless.
+const MAX_IDLE_PAGES: usize = 20;
+/// With these a server says that it does not show a node's children to this user.
 const NOTHING_TO_SEE: [StatusCode; 5] = [
     StatusCode::BadNodeIdUnknown,
     StatusCode::BadNodeIdInvalid,
@@ -35,11 +38,19 @@ pub(super) struct Child {
 }
 
 #[derive(Debug, Clone, Default)]
-pub(super) struct Children(pub Vec<Child>);
+pub(super) struct Children {
+    pub all: Vec<Child>,
+    /// The status with which the server has held back all of them (bad), or perhaps some (uncertain).
+    pub held_back: Option<StatusCode>,
+}
 
 impl Children {
     pub(super) fn get(&self, name: &str) -> Option<&NodeId> {
-        self.0.iter().find(|child| child.name == name).map(|child| &child.id)
+        self.named(name).map(|child| &child.id)
+    }
+
+    pub(super) fn named(&self, name: &str) -> Option<&Child> {
+        self.all.iter().find(|child| child.name == name)
     }
 }
 
@@ -85,16 +96,22 @@ impl Connection {
         match self.whole_list(results.remove(0), count).await? {
             Ok(children) => Ok(children),
             Err(BrowseFault::First(Fault::Refused(status))) if NOTHING_TO_SEE.contains(&status) => {
-                Ok(Children::default())
+                Ok(Children { all: Vec::new(), held_back: Some(status) })
             }
             Err(BrowseFault::First(fault)) => Err(self.browse_failed("Browse", parent, &fault)),
             Err(BrowseFault::Next(fault)) => Err(self.browse_failed("BrowseNext", parent, &fault)),
         }
     }
 
+    /// Whether the server now shows all children of a node.
+    pub(super) async fn shows_all_children(&self, parent: &NodeId) -> bool {
+        let Ok(mut results) = self.browse(vec![parent.clone()], self.connect_timeout()).await else { return false };
+        matches!(self.whole_list(results.remove(0), &mut 0).await, Ok(Ok(Children { held_back: None, .. })))
+    }
+
     fn browse_failed(&self, service: &str, parent: &NodeId, fault: &Fault) -> LinkError {
         let reason = format!("{service} of the node {parent} failed, so its children are not all known: {fault}");
-        self.report(findings::browse_failed(&reason));
+        self.machine.revise(findings::browse_failed(&reason));
         LinkError::new(Failure::Connect, reason)
     }
 
@@ -107,19 +124,28 @@ impl Connection {
         if result.status_code.is_bad() {
             return Ok(Err(BrowseFault::First(Fault::of(result.status_code))));
         }
-        let mut children = Vec::new();
+        let mut children = Children::default();
+        let mut seen = HashSet::new();
+        let mut idle_pages = 0;
         loop {
+            children.held_back = children.held_back.or(Some(result.status_code).filter(|status| !status.is_good()));
             let references = result.references.unwrap_or_default();
             let is_last = result.continuation_point.is_null_or_empty();
-            // An empty page counts too, so that endless ones end.
-            *count += if is_last { references.len() } else { references.len().max(1) };
+            let known = seen.len();
+            seen.extend(references.iter().map(|reference| reference.node_id.node_id.clone()));
+            idle_pages = if seen.len() > known { 0 } else { idle_pages + 1 };
+            *count += references.len();
             if *count > MAX_CHILDREN {
                 let reason = format!("browsing finds more than the limit of {MAX_CHILDREN} nodes; list `nodes`");
                 return Err(LinkError::new(Failure::Connect, reason));
             }
-            children.extend(references.into_iter().filter_map(child));
+            children.all.extend(references.into_iter().filter_map(child));
             if is_last {
-                return Ok(Ok(Children(children)));
+                return Ok(Ok(children));
+            }
+            if idle_pages >= MAX_IDLE_PAGES {
+                let endless = format!("the list does not end, and its last {idle_pages} pages had no new node");
+                return Ok(Err(BrowseFault::Next(Fault::Garbage(endless))));
             }
             result = match self.browse_next(result.continuation_point).await {
                 Ok(next) => next,
@@ -160,27 +186,6 @@ impl Connection {
         };
         let result = one_each(reply.results, 1)?.remove(0);
         if result.status_code.is_bad() { Err(Fault::of(result.status_code)) } else { Ok(result) }
-    }
-
-    /// The children of one node; none if the node is not there.
-    pub(super) async fn children(&self, parent: Option<&NodeId>) -> Result<Children, LinkError> {
-        Ok(self.children_of_each(parent.cloned().as_slice()).await?.pop().unwrap_or_default())
-    }
-
-    /// A standard type and its subtypes; none if the server lacks its namespace.
-    pub(super) async fn family(&self, namespace: Option<u16>, number: u32) -> Result<Vec<NodeId>, LinkError> {
-        let mut family: Vec<_> = namespace.map(|namespace| NodeId::new(namespace, number)).into_iter().collect();
-        let mut seen = 0;
-        while seen < family.len() {
-            let generation = self.children_of_each(&family[seen..]).await?;
-            seen = family.len();
-            for child in generation.into_iter().flat_map(|children| children.0) {
-                if child.class == NodeClass::ObjectType && !family.contains(&child.id) {
-                    family.push(child.id);
-                }
-            }
-        }
-        Ok(family)
     }
 }
 

@@ -1,23 +1,21 @@
-//! Finds an OPC 30050 or OPC 40600 machine in a server, and which of its nodes holds what.
+//! Finds out which node of an OPC 30050 or OPC 40600 machine holds what.
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::HashMap;
 
-use opcua::types::{EUInformation, NodeClass, NodeId, ObjectId, Variant};
-use packgate_engine::{Failure, Finding, Spec, Target};
+use opcua::types::{EUInformation, NodeClass, NodeId, Variant};
+use packgate_engine::{Finding, Spec, Target};
 use packgate_mappings::{Quantity, SpeedUnit, catalogue};
 use packgate_protocols::TagNumber;
 use packgate_protocols::packml::PackTag;
 
 use super::browse::{Child, Children};
 use super::connection::Connection;
-use super::namespaces::{Namespaces, PACKML, WEIHENSTEPHAN};
+use super::findings::SPEED_UNIT;
+use super::gaps::Gaps;
+use super::namespaces::Namespaces;
+use super::search::Search;
 use super::state::Level;
 use crate::runtime::LinkError;
-
-const PACKML_BASE_OBJECT_TYPE: u32 = 6;
-const WS_MACHINE_TYPE: u32 = 1000;
-/// How far below `Objects` a machine is looked for. The standards put it at 2.
-const MAX_DEPTH: usize = 4;
 
 const STATUS: [(&str, PackTag); 5] = [
     ("UnitModeCurrent", PackTag::UnitModeCurrent),
@@ -73,6 +71,13 @@ pub(super) struct Found {
     pub methods: HashMap<String, Callable>,
     /// What is neither published nor written, and why: speeds in an unexpected unit, and nodes that have moved.
     pub withheld: Vec<(Target, Finding)>,
+    /// What is published but not written, and why: nodes that may have moved.
+    pub unwritten: Vec<(Target, Finding)>,
+    /// Whether a further namespace would tell more about a listed index.
+    pub awaits_namespace: bool,
+    pub gaps: Gaps,
+    /// What may lie in one of the gaps, and so is not known to be absent.
+    pub unseen: Vec<Target>,
 }
 
 /// The key in [`Found::methods`] of the Reset that leaves Complete.
@@ -86,6 +91,11 @@ impl Found {
         self.items.retain(|found| found.role != item.role && (!is_state || found.role.target().is_some()));
         self.withheld.retain(|(target, _)| item.role != Role::Value(*target));
         self.items.push(item);
+    }
+
+    /// Whether the nodes have to be found again, now that the server has these namespaces.
+    pub(super) fn is_outdated_by(&self, now: &Namespaces) -> bool {
+        now.contradicts(&self.namespaces) || self.awaits_namespace && !now.is_empty() && *now != self.namespaces
     }
 
     pub(super) fn has_state_machine(&self) -> bool {
@@ -106,59 +116,13 @@ pub(super) async fn machine(
     spec: &Spec,
     name: Option<&str>,
 ) -> Result<Found, LinkError> {
-    let types = [
-        connection.family(namespaces.index(WEIHENSTEPHAN), WS_MACHINE_TYPE).await?,
-        connection.family(namespaces.index(PACKML), PACKML_BASE_OBJECT_TYPE).await?,
-    ];
-    let [ws, packml] = search(connection, &types, name).await?;
-    let mut reader = Reader { connection, spec, found: Found::default() };
+    let mut search = Search::new(connection);
+    let [ws, packml] = search.machine(namespaces, name).await?;
+    let mut reader = Reader { connection, spec, found: Found { gaps: search.gaps, ..Found::default() } };
     reader.ws_machine(ws.as_ref()).await?;
     let has_state = reader.found.has_state_machine();
     reader.packml_machine(packml.as_ref(), !has_state).await?;
     Ok(reader.found)
-}
-
-/// The one machine with this name, or the only one, as an instance of each family of `types`.
-async fn search(
-    connection: &Connection,
-    types: &[Vec<NodeId>; 2],
-    name: Option<&str>,
-) -> Result<[Option<NodeId>; 2], LinkError> {
-    let mut level = vec![NodeId::from(ObjectId::ObjectsFolder)];
-    let mut seen = HashSet::from([NodeId::from(ObjectId::Server)]);
-    let mut machines = Vec::new();
-    let wanted = |machine: &&Child| name.is_none_or(|name| machine.name == name);
-    for depth in 1..=MAX_DEPTH {
-        if types.iter().all(Vec::is_empty) || depth > 2 && machines.iter().any(|machine| wanted(&machine)) {
-            break;
-        }
-        let children = connection.children_of_each(&std::mem::take(&mut level)).await?;
-        let objects = children.into_iter().flat_map(|children| children.0);
-        for child in objects.filter(|child| child.class == NodeClass::Object && seen.insert(child.id.clone())) {
-            if types.iter().any(|family| family.contains(&child.type_id)) {
-                machines.push(child)
-            } else {
-                level.push(child.id)
-            }
-        }
-    }
-    let chosen = types.each_ref().map(|family| {
-        machines.iter().filter(wanted).filter(|machine| family.contains(&machine.type_id)).collect::<Vec<_>>()
-    });
-    let names: BTreeSet<_> = machines.iter().map(|machine| &machine.name).collect();
-    let all = format!("{:?}", names.iter().take(20).collect::<Vec<_>>());
-    let reason = match name {
-        _ if names.is_empty() => {
-            "the server has no OPC 30050 or OPC 40600 machine; list `nodes` in [machine.opcua]".into()
-        }
-        None if names.len() > 1 => {
-            format!("the server has several machines; set `object` in [machine.opcua] to one of {all}")
-        }
-        Some(name) if chosen.iter().all(Vec::is_empty) => format!("the server has no machine {name:?}, only {all}"),
-        _ if chosen.iter().any(|same| same.len() > 1) => "several machines have the same name; list `nodes`".into(),
-        _ => return Ok(chosen.map(|one| one.first().map(|machine| machine.id.clone()))),
-    };
-    Err(LinkError::new(Failure::Connect, reason))
 }
 
 struct Reader<'a> {
@@ -168,30 +132,44 @@ struct Reader<'a> {
 }
 
 impl Reader<'_> {
-    async fn packml_machine(&mut self, machine: Option<&NodeId>, with_values: bool) -> Result<(), LinkError> {
-        let parts = self.connection.children(machine).await?;
+    /// The children of each of these parts of the machine.
+    async fn children_of_each(&mut self, parts: &[Child]) -> Result<Vec<Children>, LinkError> {
+        let ids: Vec<_> = parts.iter().map(|part| part.id.clone()).collect();
+        let lists = self.connection.children_of_each(&ids).await?;
+        parts.iter().zip(&lists).for_each(|(part, children)| self.found.gaps.note(&part.id, &part.name, children));
+        Ok(lists)
+    }
+
+    /// None if the part is not there.
+    async fn children(&mut self, part: Option<&Child>) -> Result<Children, LinkError> {
+        Ok(self.children_of_each(part.cloned().as_slice()).await?.pop().unwrap_or_default())
+    }
+
+    async fn packml_machine(&mut self, machine: Option<&Child>, with_values: bool) -> Result<(), LinkError> {
+        let parts = self.children(machine).await?;
         self.methods(machine, &parts, None).await?;
-        self.state_machines(parts.get("BaseStateMachine")).await?;
+        self.state_machines(parts.named("BaseStateMachine")).await?;
         for (group, tags) in [("Status", STATUS), ("Admin", ADMIN)].into_iter().filter(|_| with_values) {
-            let variables = self.connection.children(parts.get(group)).await?;
+            let variables = self.children(parts.named(group)).await?;
+            let has_gap = if parts.named(group).is_some() { &variables } else { &parts }.held_back.is_some();
             for (name, tag) in tags {
                 let target = match catalogue::paired_with(tag) {
                     Some(number) => catalogue::locate_signal(&self.spec.description.points, number).map(Target::Point),
                     None => Some(Target::Pack(tag)),
                 };
                 target.into_iter().for_each(|target| self.found.add(variables.get(name), Role::Value(target)));
+                self.found.unseen.extend(target.filter(|_| has_gap));
             }
         }
         Ok(())
     }
 
-    async fn ws_machine(&mut self, machine: Option<&NodeId>) -> Result<(), LinkError> {
-        let groups = self.connection.children(machine).await?.0.into_iter();
-        let groups: Vec<_> = groups.filter(|group| group.class == NodeClass::Object).map(|group| group.id).collect();
-        let members = self.connection.children_of_each(&groups).await?.into_iter().flat_map(|members| members.0);
+    async fn ws_machine(&mut self, machine: Option<&Child>) -> Result<(), LinkError> {
+        let groups = self.children(machine).await?.all.into_iter();
+        let groups: Vec<_> = groups.filter(|group| group.class == NodeClass::Object).collect();
+        let members = self.children_of_each(&groups).await?.into_iter().flat_map(|members| members.all);
         let members: Vec<_> = members.collect();
-        let ids: Vec<_> = members.iter().map(|member| member.id.clone()).collect();
-        let parts = self.connection.children_of_each(&ids).await?;
+        let parts = self.children_of_each(&members).await?;
         let numbers = parts.iter().filter_map(|parts| parts.get("WSTagNumber").cloned()).collect();
         let mut numbers = self.connection.read_values(numbers).await?.into_iter();
 
@@ -205,11 +183,12 @@ impl Reader<'_> {
             let role = Role::Value(Target::Point(tag));
             if member.class == NodeClass::Variable {
                 self.found.add(Some(&member.id), role);
-                self.check_unit(tag, parts.get("EngineeringUnits")).await?;
+                self.check_unit(tag, parts).await?;
             } else if Some(tag) == self.spec.mapping.roles.state {
-                self.state_machines(Some(&member.id)).await?;
+                self.state_machines(Some(member)).await?;
             } else {
                 self.found.add(parts.get("WSAlarmCode").or(parts.get("WSWarningCode")), role);
+                self.found.unseen.extend(parts.held_back.and(role.target()));
             }
         }
         if !unread.is_empty() {
@@ -235,13 +214,22 @@ impl Reader<'_> {
         named.or_else(|| index.number(number.filter(|_| numbered)?))
     }
 
-    async fn check_unit(&mut self, tag: usize, units: Option<&NodeId>) -> Result<(), LinkError> {
+    async fn check_unit(&mut self, tag: usize, parts: &Children) -> Result<(), LinkError> {
         let roles = &self.spec.mapping.roles;
         let design = if let Some(Quantity::Tag(speed)) = roles.design_speed { Some(speed) } else { None };
         let speed = [roles.speed, roles.set_speed, design].into_iter().flatten().find(|speed| speed.tag == tag);
         let point = self.spec.point(tag);
         // A unit in the configuration is the user's last word.
-        let (Some(speed), Some(units), None) = (speed, units, &point.unit) else { return Ok(()) };
+        let (Some(speed), None) = (speed, &point.unit) else { return Ok(()) };
+        let Some(units) = parts.get("EngineeringUnits") else {
+            if let Some(status) = parts.held_back {
+                let evidence = format!("the server does not show its unit ({status}), so it is withheld");
+                let fix = "give it its `unit` in [machine.tags]";
+                let finding = Finding::new(SPEED_UNIT, Some(&point.name), evidence, fix);
+                self.found.withheld.push((Target::Point(tag), finding));
+            }
+            return Ok(());
+        };
         let Some(Variant::ExtensionObject(units)) =
             self.connection.read_values(vec![units.clone()]).await?.remove(0).value
         else {
@@ -251,45 +239,43 @@ impl Reader<'_> {
         if SpeedUnit::parse(Some(unit)).is_some_and(|stated| stated != speed.unit) {
             let evidence = format!("the machine gives it in {unit:?} and not per minute, so it is withheld");
             let fix = format!("[machine.tags] {} = {{ unit = {unit:?} }}", point.name);
-            self.found
-                .withheld
-                .push((Target::Point(tag), Finding::new("speed_unit", Some(&point.name), evidence, fix)));
+            self.found.withheld.push((Target::Point(tag), Finding::new(SPEED_UNIT, Some(&point.name), evidence, fix)));
         }
         Ok(())
     }
 
-    async fn state_machines(&mut self, outermost: Option<&NodeId>) -> Result<(), LinkError> {
+    async fn state_machines(&mut self, outermost: Option<&Child>) -> Result<(), LinkError> {
         let follow = !self.found.has_state_machine();
         let mut machines = vec![(Level::Base, outermost.cloned())];
         while let Some((level, machine)) = machines.pop() {
-            let parts = self.connection.children(machine.as_ref()).await?;
+            let parts = self.children(machine.as_ref()).await?;
             self.methods(machine.as_ref(), &parts, Some(level)).await?;
             if follow {
-                let properties = self.connection.children(parts.get("CurrentState")).await?;
+                let properties = self.children(parts.named("CurrentState")).await?;
                 self.found.add(parts.get("CurrentState"), Role::StateText(level));
                 self.found.add(properties.get("Id"), Role::StateId(level));
             }
-            machines.extend(level.inner().iter().map(|(name, inner)| (*inner, parts.get(name).cloned())));
+            machines.extend(level.inner().iter().map(|(name, inner)| (*inner, parts.named(name).cloned())));
         }
         Ok(())
     }
 
     async fn methods(
         &mut self,
-        object: Option<&NodeId>,
+        object: Option<&Child>,
         parts: &Children,
         level: Option<Level>,
     ) -> Result<(), LinkError> {
         let Some(object) = object else { return Ok(()) };
-        for method in parts.0.iter().filter(|part| part.class == NodeClass::Method) {
-            let takes_arguments = method.name == "Start"
-                && self.connection.children(Some(&method.id)).await?.get("InputArguments").is_some();
+        for method in parts.all.iter().filter(|part| part.class == NodeClass::Method) {
+            let takes_arguments =
+                method.name == "Start" && self.children(Some(method)).await?.get("InputArguments").is_some();
             let name = if (level, &*method.name) == (Some(Level::Execute), "Reset") {
                 RESET_FROM_COMPLETE
             } else {
                 &method.name
             };
-            let callable = Callable { object: object.clone(), method: method.id.clone(), takes_arguments };
+            let callable = Callable { object: object.id.clone(), method: method.id.clone(), takes_arguments };
             self.found.methods.insert(name.to_owned(), callable);
         }
         Ok(())

@@ -30,6 +30,8 @@ pub(super) struct Endpoint {
     pub description: EndpointDescription,
     pub policy: SecurityPolicy,
     pub login_policy: UserTokenPolicy,
+    /// For a server without security that turns out to have no certificate to encrypt the password with.
+    pub plain_login_policy: Option<UserTokenPolicy>,
     /// With security, this is the configured one.
     pub certificate: Option<X509>,
     pub findings: Vec<Finding>,
@@ -54,6 +56,14 @@ fn password_policy(endpoint: &EndpointDescription, login_policy: &UserTokenPolic
     match login_policy.security_policy_uri.as_ref() {
         "" => channel_policy(endpoint),
         uri => SecurityPolicy::from_uri(uri),
+    }
+}
+
+/// A server also lists its endpoints for HTTPS and WebSockets, whose login policies do not hold for TCP.
+fn is_for_tcp(endpoint: &EndpointDescription) -> bool {
+    match endpoint.transport_profile_uri.as_ref() {
+        "" => endpoint.endpoint_url.as_ref().starts_with("opc.tcp:"),
+        profile => profile.contains("uatcp"),
     }
 }
 
@@ -90,10 +100,13 @@ fn policy_name(login_policy: &UserTokenPolicy) -> &str {
 
 /// The best endpoint with the configured security that has a usable login policy, or what to do about it.
 pub(super) fn choose(endpoints: &[EndpointDescription], login: &Login) -> Result<Endpoint, String> {
-    let fitting: Vec<_> = endpoints.iter().filter(|endpoint| channel_rank(endpoint, login.mode).is_some()).collect();
+    // The list has come over TCP, so a server that marks no endpoint as such has only marked them wrongly.
+    let marks_tcp = endpoints.iter().any(is_for_tcp);
+    let endpoints = || endpoints.iter().filter(|endpoint| !marks_tcp || is_for_tcp(endpoint));
+    let fitting: Vec<_> = endpoints().filter(|endpoint| channel_rank(endpoint, login.mode).is_some()).collect();
     if fitting.is_empty() {
         let describe = |it: &EndpointDescription| format!("{:?} with {}", it.security_mode, channel_policy(it));
-        let offered = endpoints.iter().map(describe).collect::<Vec<_>>().join(", ");
+        let offered = endpoints().map(describe).collect::<Vec<_>>().join(", ");
         return Err(format!("no endpoint fits `security` in [machine.opcua]; the server offers {offered}"));
     }
     let (kind, refusal) = match login.user {
@@ -130,9 +143,19 @@ pub(super) fn choose(endpoints: &[EndpointDescription], login: &Login) -> Result
         found.push(findings::certificate_chain());
     }
     if let Some(first) = login_policies(endpoint, kind).next().filter(|first| login_rank(endpoint, first).is_none()) {
-        found.push(findings::login_policy(policy_name(first), password_policy(endpoint, login_policy)));
+        let is_encrypted = login.mode == MessageSecurityMode::SignAndEncrypt;
+        found.push(findings::login_policy(policy_name(first), password_policy(endpoint, login_policy), is_encrypted));
     }
-    Ok(Endpoint { description, policy, login_policy: login_policy.clone(), certificate, findings: found })
+    let is_plain = |it: &&UserTokenPolicy| password_policy(endpoint, it) == SecurityPolicy::None;
+    let plain_login_policy = login_policies(endpoint, kind).find(is_plain).filter(|_| policy == SecurityPolicy::None);
+    Ok(Endpoint {
+        description,
+        policy,
+        login_policy: login_policy.clone(),
+        plain_login_policy: plain_login_policy.cloned(),
+        certificate,
+        findings: found,
+    })
 }
 
 fn check_trust(certificate: &X509, policy: SecurityPolicy, login: &Login) -> Result<(), String> {

@@ -12,22 +12,34 @@ use opcua::types::{
 use packgate_engine::{Failure, Method, Target, Value};
 use packgate_mappings::Bad;
 use packgate_protocols::packml::{Command, State};
+use parking_lot::Mutex;
+use tokio_util::task::AbortOnDropHandle;
 
 use super::connection::Connection;
 use super::discover::{RESET_FROM_COMPLETE, Role};
+use super::elements::ElementWrites;
 use super::fault::{Fault, one_each};
 use super::reader::Reader;
 use super::values::{self, Unusable};
 use crate::runtime::{Feed, Link, LinkError, WriteError};
 
 /// With these a server refuses a whole request before it does anything.
-const NOT_CARRIED_OUT: [StatusCode; 5] = [
+const NOT_CARRIED_OUT: [StatusCode; 12] = [
     StatusCode::BadUserAccessDenied,
     StatusCode::BadSecurityModeInsufficient,
     StatusCode::BadServiceUnsupported,
     StatusCode::BadServerTooBusy,
     StatusCode::BadTcpServerTooBusy,
+    StatusCode::BadResourceUnavailable,
+    StatusCode::BadTcpNotEnoughResources,
+    StatusCode::BadTooManyOperations,
+    StatusCode::BadRequestTooLarge,
+    StatusCode::BadRequestHeaderInvalid,
+    StatusCode::BadInvalidTimestamp,
+    StatusCode::BadNothingToDo,
 ];
+/// Likewise, but the session is of no use after these.
+const NO_SESSION: [StatusCode; 2] = [StatusCode::BadSessionIdInvalid, StatusCode::BadSessionNotActivated];
 /// A server in front of a PLC says these when it has passed the request on and heard nothing.
 const PASSED_ON: [StatusCode; 2] = [StatusCode::BadTimeout, StatusCode::BadCommunicationError];
 
@@ -36,6 +48,9 @@ pub(super) struct OpcUaLink {
     pub reader: Reader,
     /// The elements of arrays that the server can write alone.
     pub writable_elements: HashSet<Target>,
+    pub element_writes: Arc<Mutex<ElementWrites>>,
+    /// Ends when the server shows a part of the machine that it has held back.
+    pub gap_closed: Option<AbortOnDropHandle<()>>,
 }
 
 impl OpcUaLink {
@@ -43,7 +58,8 @@ impl OpcUaLink {
     fn write_value(&self, target: Target, value: &Value) -> Result<WriteValue, String> {
         let nodes = &self.reader.nodes;
         let item = nodes.item(Role::Value(target)).ok_or("is not on this machine")?;
-        if let Some((_, finding)) = nodes.found.withheld.iter().find(|(withheld, _)| *withheld == target) {
+        let mut barred = nodes.found.withheld.iter().chain(&nodes.found.unwritten);
+        if let Some((_, finding)) = barred.find(|(barred, _)| *barred == target) {
             return Err(format!("is withheld: {}. Fix: {}", finding.evidence, finding.fix));
         }
         let node = &nodes.all[nodes.node_of(item)];
@@ -55,6 +71,9 @@ impl OpcUaLink {
             }
             return Ok(WriteValue::value_attr(node.id.clone(), variant?));
         };
+        if let Some(damage) = &self.element_writes.lock().damage {
+            return Err(format!("is an element of an array: {}. Fix: {}", damage.evidence, damage.fix));
+        }
         let element = node.value.as_ref().map(|read| values::select(read, Some(index)));
         if !matches!(element, None | Some(Ok(_) | Err(Unusable::Status(_)))) {
             return Err(format!("is not on this machine: {} has no element {index}", node.id));
@@ -69,6 +88,23 @@ impl OpcUaLink {
         Ok(WriteValue { index_range: NumericRange::Index(index), ..whole })
     }
 
+    /// Has the array read again, if this write was to an element.
+    fn watch_array(&mut self, target: Target, write: &WriteValue) {
+        let nodes = &self.reader.nodes;
+        let (NumericRange::Index(index), Some(item)) = (&write.index_range, nodes.item(Role::Value(target))) else {
+            return;
+        };
+        let Ok(value) = values::select(&write.value, Some(0)) else { return };
+        let node = nodes.node_of(item);
+        self.element_writes.lock().note(target, *index, value.into_owned(), nodes.all[node].value.as_ref());
+        self.reader.read_soon(node);
+    }
+
+    fn judge_element_writes(&self) {
+        let damage = self.element_writes.lock().judge(&self.reader.nodes, &self.connection.machine.spec);
+        damage.into_iter().for_each(|finding| self.connection.report(finding));
+    }
+
     /// Sends a write or a call once, and sorts its outcome.
     async fn send(&self, request: impl Into<RequestMessage>) -> Result<(), WriteError> {
         if let Some(fault) = self.connection.session.channel.has_ended() {
@@ -78,15 +114,23 @@ impl OpcUaLink {
             Ok(ResponseMessage::Write(reply)) => one_each(reply.results, 1).map(|results| results[0]),
             Ok(ResponseMessage::Call(reply)) => one_each(reply.results, 1).map(|results| results[0].status_code),
             Ok(_) => Err(Fault::other_service()),
-            Err(Fault::Refused(status) | Fault::Busy(status)) if NOT_CARRIED_OUT.contains(&status) => Ok(status),
+            Err(fault) if NOT_CARRIED_OUT.contains(&fault.status()) && !matches!(fault, Fault::Ended(_)) => {
+                Ok(fault.status())
+            }
             Err(fault) => Err(fault),
         };
-        match status.map_err(|fault| WriteError::Unknown(fault.into()))? {
-            status if status.is_good() => Ok(()),
-            status if !status.is_bad() || PASSED_ON.contains(&status) => {
-                Err(WriteError::Unknown(LinkError::new(Failure::Closed, format!("the server answered {status}"))))
+        let answered = |status| format!("the machine answered {status}");
+        match status {
+            Ok(status) if status.is_good() => Ok(()),
+            Ok(status) if !status.is_bad() || PASSED_ON.contains(&status) => Err(WriteError::Unclear(answered(status))),
+            Ok(status) => Err(WriteError::Refused(answered(status), None)),
+            Err(fault @ Fault::Ended(status))
+                if NO_SESSION.contains(&status) && self.connection.session.channel.has_ended().is_none() =>
+            {
+                Err(WriteError::Refused(answered(status), Some(fault.into())))
             }
-            status => Err(WriteError::Refused(format!("the machine answered {status}"), None)),
+            Err(fault @ (Fault::Silent(_) | Fault::Ended(_))) => Err(WriteError::Unknown(fault.into())),
+            Err(fault) => Err(WriteError::Unclear(fault.to_string())),
         }
     }
 }
@@ -94,7 +138,12 @@ impl OpcUaLink {
 #[async_trait]
 impl Link for OpcUaLink {
     async fn ready(&mut self) -> Result<(), LinkError> {
-        self.reader.ready().await
+        let gap_closed = async { self.gap_closed.as_mut()?.await.ok() };
+        tokio::select! {
+            biased;
+            Some(()) = gap_closed => Err(LinkError::new(Failure::Closed, "the server now shows more of the machine")),
+            ready = self.reader.ready() => ready,
+        }
     }
 
     async fn reserve(&mut self) -> Result<(), LinkError> {
@@ -102,13 +151,33 @@ impl Link for OpcUaLink {
         Ok(())
     }
 
+    fn is_in_doubt(&self) -> bool {
+        self.reader.is_in_doubt()
+    }
+
+    fn checks_before_write(&self) -> bool {
+        !self.reader.nodes.found.namespaces.is_empty() || self.element_writes.lock().unread().is_some()
+    }
+
+    async fn check_before_write(&mut self) -> Result<bool, LinkError> {
+        let unread = self.element_writes.lock().unread();
+        match unread {
+            Some(element) => self.read(element).await.map(|_| false),
+            None => self.reader.confirm_namespaces().await,
+        }
+    }
+
     async fn poll(&mut self, feed: &mut Feed) -> Result<(), LinkError> {
-        self.reader.poll(feed).await
+        self.reader.poll(feed).await?;
+        self.judge_element_writes();
+        Ok(())
     }
 
     async fn read(&mut self, target: Target) -> Result<Result<Value, Bad>, LinkError> {
         let Some(item) = self.reader.nodes.item(Role::Value(target)) else { return Ok(Err(Bad::Absent)) };
         self.reader.read_now(self.reader.nodes.node_of(item)).await?;
+        self.element_writes.lock().was_read(target);
+        self.judge_element_writes();
         Ok(self.reader.nodes.value(item, target).map_err(Bad::from).and_then(|(value, _)| value))
     }
 
@@ -116,7 +185,11 @@ impl Link for OpcUaLink {
         let name = self.connection.machine.spec.name_of(target);
         let write = self.write_value(target, value).map_err(|why| WriteError::NotSupported(format!("{name} {why}")))?;
         let request_header = self.connection.session.header(self.connection.timing.timeout);
-        self.send(WriteRequest { request_header, nodes_to_write: Some(vec![write]) }).await
+        let result = self.send(WriteRequest { request_header, nodes_to_write: Some(vec![write.clone()]) }).await;
+        if matches!(result, Ok(()) | Err(WriteError::Unknown(_) | WriteError::Unclear(_))) {
+            self.watch_array(target, &write);
+        }
+        result
     }
 
     async fn call(&mut self, method: Method) -> Result<(), WriteError> {
@@ -146,6 +219,7 @@ impl Link for OpcUaLink {
     }
 
     async fn close(&mut self) {
+        self.gap_closed = None;
         self.reader.stop();
         self.connection.session.close().await;
     }

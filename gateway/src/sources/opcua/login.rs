@@ -22,6 +22,8 @@ use super::fault::Fault;
 /// How long a server is asked to keep a session of which it hears nothing.
 pub(super) const SESSION_TIMEOUT: Duration = Duration::from_secs(30);
 const NONCE_LENGTH: usize = 32;
+const NO_CERTIFICATE: &str = "the server wants the password encrypted, but shows no certificate; give it one, or take \
+                              `user` out of [machine.opcua] if it lets anonymous users in";
 
 /// All that is needed to log in at one server.
 pub(super) struct Credentials {
@@ -125,15 +127,21 @@ impl Credentials {
         create_signature_data(own_key, self.endpoint.policy, leaf, &keys.server_nonce).map_err(refused)
     }
 
+    /// Whether the password should be encrypted, and the server has shown no certificate for that.
+    pub(super) fn lacks_certificate(&self, keys: &SessionKeys) -> bool {
+        self.user.is_some()
+            && self.endpoint.password_policy() != SecurityPolicy::None
+            && keys.server_certificate.is_none()
+    }
+
     fn identity(&self, keys: &SessionKeys) -> Result<ExtensionObject, Fault> {
-        let Endpoint { description, policy, login_policy, .. } = &self.endpoint;
+        let Endpoint { description, policy, login_policy, plain_login_policy, .. } = &self.endpoint;
+        let login_policy = if self.lacks_certificate(keys) { plain_login_policy.as_ref() } else { Some(login_policy) };
+        let login_policy = login_policy.ok_or_else(|| Fault::Garbage(NO_CERTIFICATE.to_owned()))?;
         let policy_id = login_policy.policy_id.clone();
         let Some((name, password)) = &self.user else {
             return Ok(ExtensionObject::from_message(AnonymousIdentityToken { policy_id }));
         };
-        if self.endpoint.password_policy() != SecurityPolicy::None && keys.server_certificate.is_none() {
-            return Err(Fault::Garbage("the server wants the password encrypted, but shows no certificate".to_owned()));
-        }
         let secret = legacy_encrypt_secret(
             *policy,
             description.security_mode,

@@ -5,8 +5,8 @@
 //! | The configuration | `settings` |
 //! | Getting in | `endpoint` chooses, `channel` runs over `socket`, `session` uses `login`; `chain` reads certificates |
 //! | Requests | `connection`, with `limits` and `fault` |
-//! | Finding the nodes | `discover`, with `browse` and `namespaces`; `elements` for writes to arrays |
-//! | Following them | `link` and its `reader`, with `subscription`, `polling` and `drops` |
+//! | Finding the nodes | `search` and `discover`, with `browse`, `gaps` and `namespaces`; `elements` for writes to arrays |
+//! | Following them | `link` and its `reader`, with `subscription`, `polling`, `drops` and `short_links` |
 //! | What they mean | `nodes`, with `state` and `values`; `findings` for the doctor |
 
 mod browse;
@@ -19,6 +19,7 @@ mod elements;
 mod endpoint;
 mod fault;
 mod findings;
+mod gaps;
 mod limits;
 mod link;
 mod login;
@@ -26,14 +27,17 @@ mod namespaces;
 mod nodes;
 mod polling;
 mod reader;
+mod search;
 mod session;
 mod settings;
+mod short_links;
 mod socket;
 mod state;
 mod subscription;
 mod values;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -41,16 +45,19 @@ use packgate_engine::{Addressing, Failure, Place, Protocol, Spec, Target, Timing
 use packgate_mappings::{Reported, catalogue};
 use packgate_protocols::packml::PackTag;
 use parking_lot::Mutex;
+use tokio_util::task::AbortOnDropHandle;
 
 use self::connection::Connection;
 use self::discover::{Found, Item, Role};
 use self::drops::Drops;
+use self::elements::ElementWrites;
 use self::link::OpcUaLink;
 use self::namespaces::FirstSeen;
 use self::nodes::Nodes;
 use self::reader::Reader;
 use self::session::{Session, Sessions};
 use self::settings::{Binding, Login, Settings};
+use self::short_links::ShortLinks;
 use super::common::command_tags;
 use crate::runtime::{Advice, Connecting, Link, LinkError, Preparation, Prepared, Source, SourceKind};
 use crate::settings::{Problem, Section};
@@ -82,6 +89,11 @@ fn heartbeat(timing: &Timing) -> Duration {
     timing.poll.min(timing.heartbeat)
 }
 
+/// How often the gateway makes sure of what it otherwise takes on trust.
+fn recheck_period(timing: &Timing) -> Duration {
+    timing.heartbeat * 5
+}
+
 struct OpcUa {
     login: Login,
     /// Whether a standard machine is looked for.
@@ -92,6 +104,11 @@ struct OpcUa {
     sessions: Sessions,
     first_seen: Mutex<FirstSeen>,
     drops: Arc<Mutex<Drops>>,
+    /// `None` with `subscribe = false`.
+    short_links: Option<ShortLinks>,
+    element_writes: Arc<Mutex<ElementWrites>>,
+    /// Whether the last browsing has left gaps.
+    had_gaps: AtomicBool,
 }
 
 fn url(address: &str) -> Result<String, String> {
@@ -132,6 +149,9 @@ fn prepare(mut keys: Section, mut machine: Preparation) -> Result<Prepared, Prob
         sessions: Sessions::default(),
         first_seen: Mutex::default(),
         drops: Arc::default(),
+        short_links: settings.subscribe.unwrap_or(true).then(ShortLinks::default),
+        element_writes: Arc::default(),
+        had_gaps: AtomicBool::new(false),
     };
     Ok(Prepared { source: Arc::new(source), reads, commands, narrow: Vec::new(), discovers: browses })
 }
@@ -151,38 +171,55 @@ impl OpcUa {
         let spec = &context.machine.spec;
         let connection = Arc::new(Connection::start(session, context.machine.clone()).await?);
         let found = self.find(&connection, spec).await?;
-        context.machine.withdraw(findings::BROWSE_FAILED);
+        self.check_gaps(&connection, &found)?;
         let writable_elements = elements::writable(&connection, &found, spec).await?;
-        let reader = Reader::start(connection.clone(), Nodes::new(found, spec.clone()), self.drops.clone()).await?;
-        Ok(OpcUaLink { connection, reader, writable_elements })
+        let gaps = Some(found.gaps.clone()).filter(|gaps| !gaps.is_empty());
+        let nodes = Nodes::new(found, spec.clone(), &context.machine.findings());
+        let reader = Reader::start(connection.clone(), nodes, self.drops.clone(), self.short_links.as_ref()).await?;
+        let gap_closed = gaps.map(|gaps| AbortOnDropHandle::new(tokio::spawn(gaps.closed(connection.clone()))));
+        let element_writes = self.element_writes.clone();
+        Ok(OpcUaLink { connection, reader, writable_elements, element_writes, gap_closed })
+    }
+
+    /// A server that is still starting may show all in the next session. Gaps that stay do not keep a machine down.
+    fn check_gaps(&self, connection: &Connection, found: &Found) -> Result<(), LinkError> {
+        let had_gaps = self.had_gaps.swap(!found.gaps.is_empty(), Ordering::Relaxed);
+        if found.gaps.is_empty() {
+            connection.machine.withdraw(findings::BROWSE_FAILED);
+            return Ok(());
+        }
+        connection.machine.revise(findings::browse_gaps(&found.gaps.to_string()));
+        if had_gaps { Ok(()) } else { Err(LinkError::new(Failure::Connect, &found.gaps)) }
     }
 
     async fn find(&self, connection: &Connection, spec: &Spec) -> Result<Found, LinkError> {
+        let machine = &connection.machine;
         let namespaces = connection.namespaces().await?;
         let mut found = Found::default();
         if self.browses {
             found = discover::machine(connection, &namespaces, spec, self.object.as_deref()).await?;
         }
-        let mut has_changed = false;
         for binding in &self.listed {
             let node = binding.node.resolve(&namespaces).map_err(|reason| LinkError::new(Failure::Connect, reason))?;
             found.replace(Item { node, index: binding.index, role: Role::Value(binding.target) }, spec);
-            let index = binding.node.movable_index();
-            let Some(change) = index.and_then(|index| self.first_seen.lock().compare(index, &namespaces)) else {
-                continue;
-            };
-            has_changed = true;
-            let finding = findings::namespace_moved(binding, &change);
-            connection.report(finding.clone());
-            // Its namespace is at another index now, so this one certainly leads to the wrong node.
-            if change.moved_to.is_some() {
-                found.withheld.push((binding.target, finding));
-            }
-        }
-        if !has_changed {
-            connection.machine.withdraw(findings::NAMESPACE_MOVED);
+            let Some(index) = binding.node.movable_index() else { continue };
+            let change = self.first_seen.lock().compare(index, &namespaces);
+            found.awaits_namespace |= change.is_some() || namespaces.uri(index).is_none();
+            let Some(change) = change else { continue };
+            // If its namespace is at another index now, this one certainly leads to the wrong node.
+            let list = if change.moved_to.is_some() { &mut found.withheld } else { &mut found.unwritten };
+            list.push((binding.target, findings::namespace_moved(binding, &change)));
         }
         found.namespaces = namespaces;
+
+        let holding: Vec<_> = found.withheld.iter().chain(&found.unwritten).map(|(_, finding)| finding).collect();
+        for old in machine.findings().iter().filter(|old| !holding.contains(old)) {
+            if let (findings::NAMESPACE_MOVED | findings::SPEED_UNIT, Some(tag)) = (old.kind.as_str(), &old.tag) {
+                machine.withdraw_for(&old.kind, tag);
+            }
+        }
+        holding.into_iter().for_each(|finding| machine.report(finding.clone()));
+        machine.withdraw(findings::NAMESPACES_UNREAD);
         Ok(found)
     }
 }
@@ -200,6 +237,10 @@ impl Source for OpcUa {
 
     async fn finish(&self) {
         self.sessions.closed().await;
+    }
+
+    fn has_answered(&self) -> bool {
+        self.sessions.has_answered()
     }
 
     fn advice(&self) -> &'static Advice {

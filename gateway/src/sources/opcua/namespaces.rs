@@ -8,7 +8,7 @@ pub(super) const PACKML: &str = "http://opcfoundation.org/UA/PackML/";
 pub(super) const WEIHENSTEPHAN: &str = "http://opcfoundation.org/UA/Weihenstephan/";
 
 /// The URIs, by index.
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub(super) struct Namespaces(Vec<String>);
 
 impl Namespaces {
@@ -16,6 +16,11 @@ impl Namespaces {
     pub(super) fn of(array: &Variant) -> Self {
         let text = |uri: &Variant| if let Variant::String(uri) = uri { uri.as_ref().to_owned() } else { String::new() };
         Self(array.as_array().into_iter().flatten().map(text).collect())
+    }
+
+    /// As for a server that does not show them.
+    pub(super) fn is_empty(&self) -> bool {
+        self.0.is_empty()
     }
 
     pub(super) fn index(&self, uri: &str) -> Option<u16> {
@@ -40,7 +45,11 @@ impl Namespaces {
 
 /// The namespace that each index of the configuration stood for when the gateway first saw it.
 #[derive(Default)]
-pub(super) struct FirstSeen(BTreeMap<u16, String>);
+pub(super) struct FirstSeen {
+    uris: BTreeMap<u16, String>,
+    /// These stand in while the server does not show its namespaces, so that a move is not forgotten.
+    latest: Namespaces,
+}
 
 /// An index that no longer stands for its namespace.
 #[derive(Debug, PartialEq, Eq)]
@@ -54,12 +63,35 @@ pub(super) struct Change {
 
 impl FirstSeen {
     pub(super) fn compare(&mut self, index: u16, now: &Namespaces) -> Option<Change> {
-        let new_uri = now.uri(index);
-        if let Some(uri) = new_uri {
-            self.0.entry(index).or_insert_with(|| uri.to_owned());
+        if !now.is_empty() && self.latest != *now {
+            self.latest = now.clone();
         }
-        let old_uri = self.0.get(&index).filter(|old| !now.0.is_empty() && Some(old.as_str()) != new_uri)?;
+        let new_uri = self.latest.uri(index);
+        if let Some(uri) = new_uri {
+            self.uris.entry(index).or_insert_with(|| uri.to_owned());
+        }
+        let old_uri = self.uris.get(&index).filter(|old| Some(old.as_str()) != new_uri)?;
         let new_uri = new_uri.map(str::to_owned);
-        Some(Change { index, old_uri: old_uri.clone(), new_uri, moved_to: now.index(old_uri) })
+        Some(Change { index, old_uri: old_uri.clone(), new_uri, moved_to: self.latest.index(old_uri) })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_move_is_remembered_while_the_namespaces_cannot_be_read() {
+        let mut first_seen = FirstSeen::default();
+        let mut moved_to = |uris: &[&str]| {
+            let now = Namespaces(uris.iter().map(|uri| (*uri).to_owned()).collect());
+            first_seen.compare(2, &now).map(|change| change.moved_to)
+        };
+        assert_eq!(moved_to(&["ua", "server", "plc"]), None);
+        assert_eq!(moved_to(&[]), None);
+        assert_eq!(moved_to(&["ua", "server", "new"]), Some(None));
+        assert_eq!(moved_to(&["ua", "server", "new", "plc"]), Some(Some(3)));
+        assert_eq!(moved_to(&[]), Some(Some(3)));
+        assert_eq!(moved_to(&["ua", "server", "plc"]), None);
     }
 }

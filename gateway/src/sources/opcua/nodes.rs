@@ -1,5 +1,6 @@
 //! The nodes of one link with their latest values, and what each means for the machine's tags.
 
+use std::borrow::Cow;
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
@@ -19,6 +20,9 @@ use crate::runtime::Feed;
 /// The positions of the two nodes of the server itself.
 pub(super) const SERVER_STATE: usize = 0;
 pub(super) const NAMESPACE_ARRAY: usize = 1;
+
+/// The value of a tag. With it comes the count of a counter whose tag cannot hold that.
+type Reading = Result<(Result<Value, Bad>, Option<Number>), Unusable>;
 
 /// Whether a node's changes come from the subscription.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -81,7 +85,9 @@ struct Use {
     is_read: bool,
     is_counter: bool,
     is_withheld: bool,
-    has_finding: bool,
+    /// The kind of the finding that says why it has no value.
+    finding: Option<String>,
+    is_known_as_wide: bool,
 }
 
 pub(super) struct Nodes {
@@ -94,7 +100,9 @@ pub(super) struct Nodes {
 }
 
 impl Nodes {
-    pub(super) fn new(found: Found, spec: Arc<Spec>) -> Self {
+    /// `earlier` are the findings that earlier links have left.
+    pub(super) fn new(found: Found, spec: Arc<Spec>, earlier: &[Finding]) -> Self {
+        let earlier: Vec<_> = earlier.iter().filter(|it| findings::OF_UNUSABLE_VALUES.contains(&&*it.kind)).collect();
         let mut all = vec![
             Node::new(VariableId::Server_ServerStatus_State.into(), Class::Server),
             Node::new(VariableId::Server_NamespaceArray.into(), Class::Other),
@@ -129,7 +137,9 @@ impl Nodes {
                 node.period = Some(node.period.map_or(period, |other| other.min(period)));
             }
             let is_withheld = target.is_some_and(|target| withheld.contains(&target));
-            uses.push(Use { node: index, is_read, is_counter, is_withheld, has_finding: false });
+            let finding = earlier.iter().find(|it| it.tag == target.map(|target| spec.name_of(target)));
+            let finding = finding.map(|it| it.kind.clone());
+            uses.push(Use { node: index, is_read, is_counter, is_withheld, finding, is_known_as_wide: false });
         }
         Self { all, found, state: None, spec, uses }
     }
@@ -154,14 +164,18 @@ impl Nodes {
         self.spec.name_of(self.found.items[*item].role.target().unwrap_or(Target::Pack(PackTag::StateCurrent)))
     }
 
-    /// The value of a tag. With it comes the count of a counter whose tag cannot hold that.
-    pub(super) fn value(&self, item: usize, target: Target) -> Result<(Result<Value, Bad>, Option<Number>), Unusable> {
+    fn variant(&self, item: usize) -> Result<Cow<'_, Variant>, Unusable> {
+        let read = self.all[self.node_of(item)].value.as_ref();
+        let read = read.ok_or(Unusable::Status(StatusCode::BadWaitingForInitialData))?;
+        values::select(read, self.found.items[item].index)
+    }
+
+    pub(super) fn value(&self, item: usize, target: Target) -> Reading {
         let usage = &self.uses[item];
         if usage.is_withheld {
             return Ok((Err(Bad::Unmapped), None));
         }
-        let read = self.all[usage.node].value.as_ref().ok_or(Unusable::Status(StatusCode::BadWaitingForInitialData))?;
-        let variant = values::select(read, self.found.items[item].index)?;
+        let variant = self.variant(item)?;
         let data_type = self.spec.type_of(target);
         if usage.is_counter {
             return Ok(values::read_counter(&variant, data_type, &self.found.namespaces));
@@ -171,12 +185,12 @@ impl Nodes {
         Ok((values::read(&variant, data_type, is_code, &self.found.namespaces), None))
     }
 
-    /// Marks what the machine turns out not to have, and says what is withheld.
+    /// Marks what the machine turns out not to have, or does not show.
     pub(super) fn announce(&self, feed: &mut Feed) {
-        self.found.withheld.iter().for_each(|(_, finding)| feed.report(finding.clone()));
         let present: HashSet<_> = self.found.items.iter().filter_map(|item| item.role.target()).collect();
         let missing = self.spec.reads.iter().filter(|target| !present.contains(target));
-        missing.for_each(|target| feed.set(*target, Err(Bad::Absent)));
+        let why = |target| if self.found.unseen.contains(target) { Bad::Refused } else { Bad::Absent };
+        missing.for_each(|target| feed.set(*target, Err(why(target))));
     }
 
     pub(super) fn hand_in(&mut self, node: usize, feed: &mut Feed) {
@@ -184,11 +198,11 @@ impl Nodes {
             let item = self.all[node].items[position];
             let Role::Value(target) = self.found.items[item].role else { continue };
             let reading = self.value(item, target);
-            if !self.uses[item].has_finding
-                && let Some(finding) = self.finding(node, target, &reading)
+            self.keep_finding(item, target, &reading, feed);
+            if let (true, Target::Point(tag)) = (self.uses[item].is_counter, target)
+                && let Some(bits) = self.variant(item).ok().and_then(|variant| values::counter_bits(&variant))
             {
-                self.uses[item].has_finding = true;
-                feed.report(finding);
+                feed.set_counter_bits(tag, bits);
             }
             match reading {
                 _ if !self.uses[item].is_read => {}
@@ -199,15 +213,35 @@ impl Nodes {
         }
     }
 
-    fn finding(
-        &self,
-        node: usize,
-        target: Target,
-        reading: &Result<(Result<Value, Bad>, Option<Number>), Unusable>,
-    ) -> Option<Finding> {
-        let id = &self.all[node].id;
+    /// Reports what is wrong with a reading, and takes back what no longer is.
+    fn keep_finding(&mut self, item: usize, target: Target, reading: &Reading, feed: &Feed) {
+        let mut finding = self.finding(item, target, reading);
+        let usage = &mut self.uses[item];
+        if let Some(wide) = finding.take_if(|finding| finding.kind == findings::WIDE_COUNTER)
+            && !std::mem::replace(&mut usage.is_known_as_wide, true)
+        {
+            feed.report(wide);
+        }
+        let kind = finding.as_ref().map(|finding| &finding.kind);
+        // Any other bad status does not show whether the fault is gone.
+        if kind == usage.finding.as_ref() || kind.is_none() && reading.is_err() {
+            return;
+        }
+        if let Some(old) = std::mem::replace(&mut usage.finding, kind.cloned()) {
+            feed.withdraw_for(&old, &self.spec.name_of(target));
+        }
+        finding.into_iter().for_each(|finding| feed.report(finding));
+    }
+
+    fn finding(&self, item: usize, target: Target, reading: &Reading) -> Option<Finding> {
+        let id = &self.all[self.node_of(item)].id;
         let name = || self.spec.name_of(target);
         match reading {
+            Ok((Err(Bad::Unmapped), None)) if !self.uses[item].is_withheld => {
+                let data_type = self.spec.type_of(target);
+                let own_type = values::misfit(&*self.variant(item).ok()?, data_type)?;
+                Some(findings::node_type(&name(), id, own_type, data_type))
+            }
             Ok((_, None)) => None,
             Ok((value, Some(count))) => {
                 // A Real that only rounds a fraction is no reason to warn.

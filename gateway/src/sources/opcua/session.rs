@@ -5,10 +5,13 @@
 
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use chrono::{DateTime, TimeDelta, Utc};
-use opcua::types::{CreateSessionResponse, Identifier, MessageSecurityMode, NodeId, RequestHeader, StatusCode};
+use opcua::types::{
+    CreateSessionResponse, EndpointDescription, Identifier, MessageSecurityMode, NodeId, RequestHeader, StatusCode,
+};
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 use tokio_util::sync::{CancellationToken, DropGuard};
@@ -33,6 +36,8 @@ pub(super) struct Sessions {
     tasks: TaskTracker,
     /// The newest session, until the server has confirmed that it is closed.
     unclosed: Arc<Mutex<Option<Unclosed>>>,
+    /// Whether the server has listed its endpoints when it was last asked.
+    has_answered: AtomicBool,
 }
 
 struct Unclosed {
@@ -116,18 +121,27 @@ impl Sessions {
         self.tasks.wait().await;
     }
 
+    pub(super) fn has_answered(&self) -> bool {
+        self.has_answered.load(Ordering::Relaxed)
+    }
+
     pub(super) async fn open(&self, login: &Login, context: &Connecting) -> Result<Session, LinkError> {
         self.closed().await;
         let failed = |reason: String| LinkError::connect(&context.address, reason);
         let timeout = connect_timeout(&context.machine.spec.timing);
-        let too_slow = |_| Err(format!("no session within {timeout:?}"));
 
         let folder = (login.mode != MessageSecurityMode::None).then(|| context.certificate_dir.clone());
         let application = tokio::task::spawn_blocking(move || Application::new(folder.as_deref(), timeout)).await;
         let application = application.map_err(anyhow::Error::from).flatten();
         let application = application.map_err(|error| failed(format!("{error:#}")))?;
-        let credentials = tokio::time::timeout(timeout, credentials(application, login, context)).await;
-        let credentials = Arc::new(credentials.unwrap_or_else(too_slow).map_err(failed)?);
+        let endpoints = application.client.get_server_endpoints_from_url(context.address.as_str());
+        let endpoints = match tokio::time::timeout(timeout, endpoints).await {
+            Ok(reply) => reply.map_err(|error| error.status().to_string()),
+            Err(_) => Err(format!("no session within {timeout:?}")),
+        };
+        self.has_answered.store(endpoints.is_ok(), Ordering::Relaxed);
+        let credentials = endpoints.and_then(|endpoints| credentials(application, &endpoints, login, context));
+        let credentials = Arc::new(credentials.map_err(failed)?);
 
         let mut earlier = self.unclosed.lock().take();
         earlier.take_if(|earlier| earlier.expires.is_none_or(|expires| expires < Instant::now()));
@@ -165,6 +179,9 @@ impl Sessions {
         self.tasks.spawn(keeper.run(created));
 
         let (mut keys, timeout) = creation.await.unwrap_or(Err(Fault::Ended(StatusCode::BadUnexpectedError)))?;
+        if credentials.lacks_certificate(&keys) && credentials.endpoint.plain_login_policy.is_some() {
+            context.machine.revise(findings::no_certificate());
+        }
         credentials.activate(&channel, &mut keys, connect_timeout(&timing)).await?;
         let token = keys.token.clone();
         *self.unclosed.lock() = Some(Unclosed { keys, expires: None, server_started: None });
@@ -225,10 +242,14 @@ fn session_timeout(created: &CreateSessionResponse) -> Duration {
     granted.ok().filter(|granted| !granted.is_zero()).unwrap_or(SESSION_TIMEOUT).min(Duration::from_hours(24))
 }
 
-/// Asks the server for its endpoints, and chooses one.
-async fn credentials(application: Application, login: &Login, context: &Connecting) -> Result<Credentials, String> {
-    let endpoints = application.client.get_server_endpoints_from_url(context.address.as_str()).await;
-    let mut endpoint = endpoint::choose(&endpoints.map_err(|error| error.status().to_string())?, login)?;
+/// Chooses one of the server's endpoints.
+fn credentials(
+    application: Application,
+    endpoints: &[EndpointDescription],
+    login: &Login,
+    context: &Connecting,
+) -> Result<Credentials, String> {
+    let mut endpoint = endpoint::choose(endpoints, login)?;
     // Servers advertise names that only they can resolve, and no server may send us elsewhere.
     endpoint.description.endpoint_url = context.address.as_str().into();
     endpoint.findings.drain(..).for_each(|finding| context.machine.report(finding));

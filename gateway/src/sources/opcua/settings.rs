@@ -26,6 +26,7 @@ pub(super) struct Settings {
     password_file: Option<PathBuf>,
     pub(super) object: Option<String>,
     pub(super) methods: bool,
+    pub(super) subscribe: Option<bool>,
     pub(super) nodes: BTreeMap<String, Listed>,
 }
 

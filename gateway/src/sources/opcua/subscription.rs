@@ -30,6 +30,9 @@ const SHORTEST_PUBLISH_INTERVAL: Duration = Duration::from_millis(10);
 /// The most messages that are fetched again after a gap.
 const MAX_REPUBLISHED: u32 = 16;
 
+/// Many PLCs sample no faster than this, which is no reason to poll them.
+const USUAL_SAMPLING: Duration = Duration::from_secs(1);
+
 /// A node to monitor, by its position among the link's nodes.
 #[derive(Clone)]
 pub(super) struct Monitored {
@@ -59,6 +62,8 @@ pub(super) struct Subscription {
     pub nodes: Vec<usize>,
     /// By then each of them should have had its first notification.
     pub first_values_due: Instant,
+    /// How long a notification may take, if one reply is lost.
+    pub longest_silence: Duration,
     inbox: Arc<Inbox>,
     _publisher: AbortOnDropHandle<()>,
 }
@@ -66,7 +71,7 @@ pub(super) struct Subscription {
 impl Subscription {
     /// `None` if the server monitors none of the nodes.
     pub(super) async fn create(connection: &Arc<Connection>, wanted: &[Monitored]) -> Result<Option<Self>, Fault> {
-        let (id, keep_alive) = match create_empty(connection).await {
+        let Created { id, publishing_interval, keep_alive } = match create_empty(connection).await {
             Ok(created) => created,
             Err(fault @ Fault::Ended(_)) => return Err(fault),
             Err(fault) => {
@@ -74,7 +79,7 @@ impl Subscription {
                 return Ok(None);
             }
         };
-        let nodes = monitor(connection, id, wanted).await?;
+        let nodes = monitor(connection, id, publishing_interval, wanted).await?;
         let Some(&last_node) = nodes.iter().max() else {
             delete(connection, id).await;
             return Ok(None);
@@ -93,6 +98,7 @@ impl Subscription {
         Ok(Some(Self {
             nodes,
             first_values_due,
+            longest_silence: publisher.longest_silence(),
             inbox,
             _publisher: AbortOnDropHandle::new(tokio::spawn(publisher.run())),
         }))
@@ -112,8 +118,20 @@ impl Subscription {
     }
 }
 
-/// Its id, and the longest time between two of its messages.
-async fn create_empty(connection: &Connection) -> Result<(u32, Duration), Fault> {
+/// A subscription as the server has granted it.
+struct Created {
+    id: u32,
+    publishing_interval: Duration,
+    /// The longest time between two of its messages.
+    keep_alive: Duration,
+}
+
+/// An interval that the server has revised.
+fn revised(milliseconds: f64) -> Duration {
+    Duration::from_millis(milliseconds as u64)
+}
+
+async fn create_empty(connection: &Connection) -> Result<Created, Fault> {
     let timing = connection.timing;
     let keep_alive_count = heartbeat(&timing).div_duration_f64(timing.state_poll).ceil() as u32;
     let mut tries = 0;
@@ -138,33 +156,64 @@ async fn create_empty(connection: &Connection) -> Result<(u32, Duration), Fault>
     let ResponseMessage::CreateSubscription(reply) = reply else { return Err(Fault::other_service()) };
     let seconds = reply.revised_publishing_interval / 1000.0 * (f64::from(reply.revised_max_keep_alive_count) + 1.0);
     let keep_alive = Duration::try_from_secs_f64(seconds).unwrap_or(timing.poll);
-    Ok((reply.subscription_id, keep_alive.min(Duration::from_hours(1))))
+    Ok(Created {
+        id: reply.subscription_id,
+        publishing_interval: revised(reply.revised_publishing_interval),
+        keep_alive: keep_alive.min(Duration::from_hours(1)),
+    })
 }
 
-/// Returns the nodes that the server has agreed to monitor.
-async fn monitor(connection: &Connection, id: u32, wanted: &[Monitored]) -> Result<Vec<usize>, Fault> {
-    let mut statuses = Vec::new();
+/// Returns the nodes that the server has agreed to monitor, and often enough.
+async fn monitor(
+    connection: &Connection,
+    id: u32,
+    publishing_interval: Duration,
+    wanted: &[Monitored],
+) -> Result<Vec<usize>, Fault> {
+    let mut results = Vec::new();
     let mut failure = None;
-    while statuses.len() < wanted.len() && failure.is_none() {
-        let rest = &wanted[statuses.len()..];
+    while results.len() < wanted.len() && failure.is_none() {
+        let rest = &wanted[results.len()..];
         let create = |part, _| create_items(connection, id, part);
         match connection.first_part(Service::CreateMonitoredItems, rest, create).await {
-            Ok(created) => statuses.extend(created),
+            Ok(created) => results.extend(created),
             Err(fault @ Fault::Ended(_)) => return Err(fault),
             Err(fault) => failure = Some(fault.status()),
         }
     }
-    statuses.resize(wanted.len(), failure.unwrap_or_default());
-    // A node that the server does not have is no quirk of its subscriptions.
-    let missing = [StatusCode::BadNodeIdUnknown, StatusCode::BadNodeIdInvalid];
-    let refusals: Vec<_> = statuses.iter().filter(|status| status.is_bad() && !missing.contains(status)).collect();
-    if let Some(first) = refusals.first() {
-        connection.report(findings::not_monitored(refusals.len(), &first.to_string()));
+    results.resize(wanted.len(), (failure.unwrap_or_default(), Duration::ZERO));
+
+    let (mut nodes, mut refusals, mut too_slow) = (Vec::new(), Vec::new(), Vec::new());
+    for (item, (status, sampling_interval)) in wanted.iter().zip(results) {
+        let interval = sampling_interval.max(publishing_interval);
+        let allowed = (item.sampling_interval.max(connection.timing.state_poll) * 2).max(USUAL_SAMPLING);
+        match status {
+            // A node that the server does not have is no quirk of its subscriptions.
+            StatusCode::BadNodeIdUnknown | StatusCode::BadNodeIdInvalid => {}
+            _ if status.is_bad() => refusals.push(status),
+            _ if interval > allowed => too_slow.push(interval),
+            _ => nodes.push(item.node),
+        }
     }
-    Ok(wanted.iter().zip(statuses).filter(|(_, status)| !status.is_bad()).map(|(item, _)| item.node).collect())
+    let machine = &connection.machine;
+    machine.withdraw(findings::NO_SUBSCRIPTION);
+    match refusals.first() {
+        Some(first) => machine.revise(findings::not_monitored(refusals.len(), &first.to_string())),
+        None => machine.withdraw(findings::NOT_MONITORED),
+    }
+    match too_slow.iter().max() {
+        Some(longest) => machine.revise(findings::slow_sampling(too_slow.len(), *longest)),
+        None => machine.withdraw(findings::SLOW_SAMPLING),
+    }
+    Ok(nodes)
 }
 
-async fn create_items(connection: &Connection, id: u32, items: Vec<Monitored>) -> Result<Vec<StatusCode>, Fault> {
+/// The status and the sampling interval of each.
+async fn create_items(
+    connection: &Connection,
+    id: u32,
+    items: Vec<Monitored>,
+) -> Result<Vec<(StatusCode, Duration)>, Fault> {
     let asked = items.len();
     let describe = |item: Monitored| {
         let parameters = MonitoringParameters {
@@ -188,7 +237,10 @@ async fn create_items(connection: &Connection, id: u32, items: Vec<Monitored>) -
         reply => reply?,
     };
     let ResponseMessage::CreateMonitoredItems(reply) = reply else { return Err(Fault::other_service()) };
-    Ok(one_each(reply.results, asked)?.into_iter().map(|result| result.status_code).collect())
+    Ok(one_each(reply.results, asked)?
+        .into_iter()
+        .map(|it| (it.status_code, revised(it.revised_sampling_interval)))
+        .collect())
 }
 
 /// If this fails, the subscription ends with its lifetime or with the session.

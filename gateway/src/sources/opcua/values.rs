@@ -109,6 +109,9 @@ pub(super) fn read_counter(
         Variant::Int16(count) if value.is_err() => {
             (value_from_number(data_type, u32::from(count.cast_unsigned())), None)
         }
+        Variant::SByte(count) if value.is_err() => {
+            (value_from_number(data_type, u32::from(count.cast_unsigned())), None)
+        }
         _ => {
             let shown = value.as_ref().ok().and_then(Value::number);
             let is_count = |count: &Number| *count == 0.into() || count.to_f64().is_normal() && *count > 0.into();
@@ -116,6 +119,26 @@ pub(super) fn read_counter(
             (value, count.filter(|count| shown != Some(*count)))
         }
     }
+}
+
+/// In how many bits the machine keeps this count; 64 if it never wraps.
+pub(super) fn counter_bits(variant: &Variant) -> Option<u8> {
+    match variant {
+        Variant::SByte(_) | Variant::Byte(_) => Some(8),
+        Variant::Int16(_) | Variant::UInt16(_) => Some(16),
+        Variant::Int32(_) | Variant::UInt32(_) | Variant::ExtensionObject(_) | Variant::Array(_) => Some(32),
+        Variant::Int64(_) | Variant::UInt64(_) | Variant::Float(_) | Variant::Double(_) => Some(64),
+        _ => None,
+    }
+}
+
+/// The type of a value that [`read`] has found unmapped, if no value of that type fits the tag.
+pub(super) fn misfit(variant: &Variant, data_type: SignalType) -> Option<VariantScalarTypeId> {
+    let fits = match variant {
+        Variant::String(_) | Variant::LocalizedText(_) => data_type == SignalType::String16,
+        _ => data_type != SignalType::String16 && number(variant).is_some(),
+    };
+    variant.scalar_type_id().filter(|_| !fits)
 }
 
 fn text(text: &UAString) -> Result<Value, Bad> {

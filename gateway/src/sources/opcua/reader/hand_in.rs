@@ -29,6 +29,8 @@ impl Reader {
         let news = std::mem::take(&mut self.news);
         if news.sign_of_life {
             self.check_promises();
+            let now = Instant::now();
+            self.audit.overdue(now).for_each(|node| self.polling.prompt(node, now));
             self.confirm_monitored(feed);
         }
         news.nodes.into_iter().for_each(|node| self.nodes.hand_in(node, feed));

@@ -3,6 +3,7 @@
 //! The nodes that make up the state are sampled one by one by a server, and could combine into a state that never was.
 //! So they always come from a Read of all of them, which a change in any of them prompts.
 
+mod audit;
 mod hand_in;
 mod reads;
 
@@ -12,12 +13,14 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+use self::audit::Audit;
 use super::connection::Connection;
 use super::drops::Drops;
 use super::fault::Fault;
 use super::limits::Service;
 use super::nodes::{Monitoring, NAMESPACE_ARRAY, Node, Nodes, SERVER_STATE};
 use super::polling::{Class, Plan, Polling};
+use super::short_links::{ShortLinks, Trial};
 use super::subscription::{End, Monitored, Subscription};
 use super::{findings, heartbeat};
 use crate::runtime::{Feed, LinkError};
@@ -37,6 +40,14 @@ pub(super) struct Reader {
     connection: Arc<Connection>,
     polling: Polling,
     subscription: Option<Subscription>,
+    trial: Option<Trial>,
+    audit: Audit,
+    /// The nodes that have a `node_fails` finding.
+    failing: BTreeSet<usize>,
+    /// The namespaces could not be read before a write, which has to wait until then.
+    in_doubt_until: Instant,
+    /// Whether the user has been told of that.
+    has_unread_namespaces: bool,
     news: News,
     /// How long the first reading took, until the engine has been told of this link.
     first_reading: Option<Duration>,
@@ -57,14 +68,24 @@ impl Reader {
         connection: Arc<Connection>,
         nodes: Nodes,
         next_drops: Arc<Mutex<Drops>>,
+        short_links: Option<&ShortLinks>,
     ) -> Result<Self, LinkError> {
         let started = Instant::now();
         let drops = std::mem::take(&mut *next_drops.lock());
+        let mut failing = BTreeSet::new();
+        for finding in connection.machine.findings().into_iter().filter(|it| it.kind == findings::NODE_FAILS) {
+            failing.extend((0..nodes.all.len()).filter(|node| Some(nodes.name(*node)) == finding.tag));
+        }
         let mut reader = Self {
             nodes,
             polling: Polling::new(Vec::new(), connection.timing, started),
             connection,
             subscription: None,
+            trial: None,
+            audit: Audit::default(),
+            failing,
+            in_doubt_until: started,
+            has_unread_namespaces: false,
             news: News::default(),
             first_reading: None,
             state_has_changed: false,
@@ -76,7 +97,11 @@ impl Reader {
         };
         reader.read_each_once().await?;
         reader.first_reading = Some(started.elapsed());
-        reader.subscribe().await?;
+        match short_links.map(ShortLinks::begin) {
+            Some(Ok(trial)) => reader.subscribe(trial).await?,
+            Some(Err(links)) => reader.connection.machine.revise(findings::subscription_ends_links(links)),
+            None => {}
+        }
         reader.plan();
 
         let timing = reader.connection.timing;
@@ -115,7 +140,7 @@ impl Reader {
         Ok(())
     }
 
-    async fn subscribe(&mut self) -> Result<(), Fault> {
+    async fn subscribe(&mut self, mut trial: Trial) -> Result<(), Fault> {
         let mut positions = self.nodes.those(|node| node.period.is_some() && !self.is_excluded(node));
         // If the server has few monitored items to give, the state gets them, since it would be polled most often.
         positions.sort_by_key(|node| self.nodes.all[*node].class);
@@ -125,10 +150,16 @@ impl Reader {
         };
         let wanted: Vec<_> = positions.into_iter().filter_map(describe).collect();
         self.subscription = Subscription::create(&self.connection, &wanted).await?;
+        trial.subscribed(self.longest_silence());
+        self.trial = Some(trial);
         for node in self.subscription.iter().flat_map(|subscription| &subscription.nodes) {
             self.nodes.all[*node].monitoring = Monitoring::Promised;
         }
         Ok(())
+    }
+
+    fn longest_silence(&self) -> Duration {
+        self.subscription.as_ref().map(|subscription| subscription.longest_silence).unwrap_or_default()
     }
 
     /// The sign of life also keeps the session from timing out.
@@ -137,19 +168,21 @@ impl Reader {
         Plan { class: Class::Server, period: Some(period) }
     }
 
-    /// Polls whatever the subscription does not cover.
+    /// Polls whatever the subscription does not cover, and audits the rest.
     fn plan(&mut self) {
         let timing = self.connection.timing;
         let state = self.nodes.all.iter().filter(|node| node.class == Class::State && !self.is_excluded(node));
         let unmonitored = state.filter(|node| node.monitoring == Monitoring::No);
         let state_period = unmonitored.filter_map(|node| node.period).min().unwrap_or(heartbeat(&timing));
+        let audit_period = |node: &Node| node.period.map(|period| audit::period(&timing, period));
         let plan = |(position, node): (usize, &Node)| {
             let period = match position {
                 SERVER_STATE => return Some(self.server_plan()),
                 _ if self.is_excluded(node) => return None,
                 NAMESPACE_ARRAY => Some(timing.heartbeat),
                 _ if node.class == Class::State => Some(state_period),
-                _ => node.period.filter(|_| node.monitoring == Monitoring::No),
+                _ if node.monitoring == Monitoring::No => node.period,
+                _ => audit_period(node).filter(|_| node.value.is_none()),
             };
             Some(Plan { class: node.class, period }).filter(|_| period.is_some() || node.value.is_none())
         };
@@ -157,11 +190,19 @@ impl Reader {
         let largest_reply = self.polling.largest_reply;
         self.polling = Polling::new(plans, timing, Instant::now());
         self.polling.largest_reply = largest_reply;
+        let is_audited =
+            |node: &Node| node.monitoring != Monitoring::No && node.class != Class::State && node.value.is_some();
+        for position in self.nodes.those(is_audited) {
+            let node = &self.nodes.all[position];
+            let period = audit_period(node);
+            self.polling.add(position, Plan { class: node.class, period }, Instant::now() + period.unwrap_or_default());
+        }
     }
 
     /// Waits until there is something to read or to hand in. Cancel-safe.
     pub(super) async fn ready(&self) -> Result<(), LinkError> {
-        let due = self.polling.due();
+        // A write that waits is tried again when the doubt ends.
+        let due = if self.is_in_doubt() { self.polling.due().min(self.in_doubt_until) } else { self.polling.due() };
         if due <= Instant::now() {
             return Ok(());
         }
@@ -184,6 +225,10 @@ impl Reader {
         Ok(())
     }
 
+    pub(super) fn is_in_doubt(&self) -> bool {
+        Instant::now() < self.in_doubt_until
+    }
+
     pub(super) fn stop(&mut self) {
         self.subscription = None;
     }
@@ -197,6 +242,8 @@ impl Reader {
                 continue;
             }
             node.monitoring = Monitoring::Working;
+            self.trial.iter_mut().for_each(|trial| trial.has_worked = true);
+            self.audit.notified(position, value.clone());
             if node.class == Class::State {
                 self.polling.prompt(position, now);
             } else {
@@ -216,7 +263,10 @@ impl Reader {
     }
 
     fn poll_instead(&mut self, nodes: &[usize]) {
-        nodes.iter().for_each(|node| self.nodes.all[*node].monitoring = Monitoring::No);
+        for &node in nodes {
+            self.nodes.all[node].monitoring = Monitoring::No;
+            self.audit.forget(node);
+        }
         self.plan();
     }
 

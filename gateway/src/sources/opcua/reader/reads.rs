@@ -7,12 +7,13 @@ use packgate_engine::Failure;
 
 use super::Reader;
 use crate::runtime::LinkError;
-use crate::sources::opcua::fault::Fault;
+use crate::sources::opcua::fault::{Fault, busy_pause};
 use crate::sources::opcua::findings;
 use crate::sources::opcua::limits::Service;
 use crate::sources::opcua::namespaces::Namespaces;
 use crate::sources::opcua::nodes::{Monitoring, NAMESPACE_ARRAY, SERVER_STATE};
 use crate::sources::opcua::polling::{Class, Plan, Request, Verdict};
+use crate::sources::opcua::short_links::Trial;
 
 /// A state that takes several Reads is read again until it stays the same, but at most this often.
 const STATE_CHECKS: u8 = 2;
@@ -34,6 +35,7 @@ impl Reader {
         if node.monitoring != Monitoring::No && node.class != Class::State {
             self.polling.add(position, Plan { class: node.class, period: node.period }, Instant::now());
             self.nodes.all[position].monitoring = Monitoring::No;
+            self.audit.forget(position);
         }
         let read = match self.connection.read(vec![id.into()], timing.timeout).await {
             Ok(mut values) => values.remove(0),
@@ -42,6 +44,35 @@ impl Reader {
         };
         self.state_has_changed |= self.nodes.all[position].store(read);
         Ok(())
+    }
+
+    /// Has a node read in its turn, if it is not read anyway.
+    pub(in crate::sources::opcua) fn read_soon(&mut self, position: usize) {
+        let node = &self.nodes.all[position];
+        if node.period.is_none() && !self.is_excluded(node) {
+            self.polling.add(position, Plan { class: node.class, period: None }, Instant::now());
+        }
+    }
+
+    /// Whether the server shows now that its namespaces are unchanged. The link ends if they have changed.
+    pub(in crate::sources::opcua) async fn confirm_namespaces(&mut self) -> Result<bool, LinkError> {
+        let timeout = self.connection.timing.timeout;
+        let id = self.nodes.all[NAMESPACE_ARRAY].id.clone();
+        let fault = match self.connection.read(vec![id.into()], timeout).await.map(|mut values| values.remove(0)) {
+            Ok(read) if !read.status().is_good() => Fault::of(read.status()),
+            Ok(read) if read.value.as_ref().is_none_or(|array| Namespaces::of(array).is_empty()) => {
+                Fault::Garbage("their list is empty".to_owned())
+            }
+            Ok(read) => return self.check_server(NAMESPACE_ARRAY, &read).map(|()| true),
+            Err(fault @ Fault::Ended(_)) => return Err(fault.into()),
+            Err(fault) => fault,
+        };
+        if !matches!(fault, Fault::Silent(_) | Fault::Busy(_)) {
+            self.connection.report(findings::namespaces_unread(&fault));
+            self.has_unread_namespaces = true;
+        }
+        self.in_doubt_until = Instant::now() + busy_pause(timeout, 1);
+        Ok(false)
     }
 
     /// Sends the Read that is due, if there is one. Returns whether values came.
@@ -65,8 +96,17 @@ impl Reader {
         if let Some(fault) = self.last_fault.take().filter(|_| self.retries >= NOTABLE_RETRIES) {
             self.connection.report(findings::reads_repeated(&fault, &self.connection.timing));
         }
+        let mut missed = Vec::new();
         for (&position, value) in request.nodes.iter().zip(values) {
             self.check_server(position, &value)?;
+            if self.failing.remove(&position) {
+                self.connection.machine.withdraw_for(findings::NODE_FAILS, &self.nodes.name(position));
+            }
+            let node = &self.nodes.all[position];
+            let patience = node.period.unwrap_or_default() * 2 + self.longest_silence();
+            if node.monitoring == Monitoring::Working && self.audit.is_missed(position, &value, sent, patience) {
+                missed.push(position);
+            }
             self.store(position, value);
         }
         let progress = self.polling.answered(request, sent, now);
@@ -78,6 +118,10 @@ impl Reader {
             (Class::Server, _) => self.news.sign_of_life = true,
             (Class::State, Some(requests)) => self.state_round_ended(request.nodes[0], requests, now),
             _ => {}
+        }
+        if let Some(&first) = missed.first() {
+            self.connection.report(findings::missed_changes(&self.nodes.name(first)));
+            self.poll_instead(&missed);
         }
         Ok(())
     }
@@ -94,16 +138,23 @@ impl Reader {
         self.last_fault = Some(fault);
     }
 
-    fn check_server(&self, position: usize, read: &DataValue) -> Result<(), LinkError> {
+    fn check_server(&mut self, position: usize, read: &DataValue) -> Result<(), LinkError> {
         let reason = match (position, &read.value) {
             (SERVER_STATE, Some(Variant::Int32(state @ 1..))) => {
                 format!("the server is not running, but in state {state}")
             }
-            (NAMESPACE_ARRAY, Some(array)) if Namespaces::of(array).contradicts(&self.nodes.found.namespaces) => {
+            (NAMESPACE_ARRAY, Some(array)) if self.nodes.found.is_outdated_by(&Namespaces::of(array)) => {
                 "the server's namespaces have changed".to_owned()
+            }
+            (NAMESPACE_ARRAY, Some(array)) if read.status().is_good() && !Namespaces::of(array).is_empty() => {
+                if std::mem::take(&mut self.has_unread_namespaces) {
+                    self.connection.machine.withdraw(findings::NAMESPACES_UNREAD);
+                }
+                return Ok(());
             }
             _ => return Ok(()),
         };
+        self.trial.iter_mut().for_each(Trial::acquit);
         Err(LinkError::new(Failure::Closed, reason))
     }
 
@@ -118,10 +169,12 @@ impl Reader {
     }
 
     pub(super) fn set_unreadable(&mut self, position: usize) {
+        self.audit.forget(position);
         self.store(position, bad_value(UNREADABLE));
     }
 
-    pub(super) fn report_node(&self, position: usize, fault: &Fault) {
+    pub(super) fn report_node(&mut self, position: usize, fault: &Fault) {
+        self.failing.insert(position);
         self.connection.report(findings::node_fails(&self.nodes.name(position), &self.nodes.all[position].id, fault));
     }
 
@@ -166,7 +219,9 @@ impl Reader {
 
     /// Leaves a note for the next link, if this one has ended at a Read that had never worked.
     fn note_drop(&mut self, request: &Request) {
-        let has_new_node = request.nodes.iter().any(|node| self.nodes.all[*node].value.is_none());
+        // The namespaces were read while connecting.
+        let is_unread = |node: &usize| *node != NAMESPACE_ARRAY && self.nodes.all[*node].value.is_none();
+        let has_new_node = request.nodes.iter().any(is_unread);
         let is_new = has_new_node || request.nodes.len() > self.polling.largest_reply;
         if is_new && request.class != Class::Server && self.connection.session.channel.has_ended().is_some() {
             let ids = request.nodes.iter().map(|node| self.nodes.all[*node].id.clone()).collect();
