@@ -101,6 +101,10 @@ class Quirks:
     def reads_of(self, name: str) -> int:
         return sum(name in names_in(read) for read in self.requests["Read"])
 
+    def hang_up(self) -> None:
+        for connection in self.connections:
+            connection.close()
+
     def open_sessions(self) -> int:
         return len(self.server.iserver._external_sessions)
 
@@ -200,8 +204,10 @@ class Packer:
 
     def totals(self) -> dict[str, float]:
         """Of each counter, by its tag."""
-        with urllib.request.urlopen(f"http://127.0.0.1:{self.gateway.port('web')}/metrics", timeout=WAIT_LIMIT) as reply:
-            found = re.findall(r'^packgate_\w+_total\{.*tag="(\w+)".*\} (\S+)$', reply.read().decode(), re.MULTILINE)
+        with urllib.request.urlopen(
+            f"http://127.0.0.1:{self.gateway.port('web')}/metrics", timeout=WAIT_LIMIT
+        ) as reply:
+            found = re.findall(r'^ws_counted_total\{.*tag="(\w+)".*\} (\S+)$', reply.read().decode(), re.MULTILINE)
         return {tag: float(total) for tag, total in found}
 
     def findings(self) -> dict[tuple[str, str | None], str]:

@@ -6,6 +6,7 @@ import pytest
 from asyncua import ua
 from harness import until
 from opcua_quirks import URI, Packer, config, named, names_in, running_plc
+from test_opcua_source import DONE, Controller, pinned
 
 NAMESPACE_ARRAY = ua.ObjectIds.Server_NamespaceArray
 OVEN = f'oven = {{ node = "{named("Oven")}", access = "RW" }}\n'
@@ -95,7 +96,7 @@ async def test_a_write_waits_for_the_namespaces_and_a_stop_does_not(packgate, st
         await plc.add("Halt", 0.0)
         nodes = OVEN + f'halt = {{ node = "{named("Halt")}", access = "RW" }}'
         keys = NO_HEARTBEAT + 'commands.stop = { tag = "halt", value = 1, latch = true }'
-        packer = Packer(packgate(plc.config(nodes, keys)))
+        packer = Packer(packgate(pinned(plc.config(nodes, keys))))
         await packer.shows(oven=104.5)
         await until(lambda: plc.quirks.reads_of(NAMESPACE_ARRAY), 2)
 
@@ -106,13 +107,13 @@ async def test_a_write_waits_for_the_namespaces_and_a_stop_does_not(packgate, st
         assert plc.quirks.count("Write") == 0
         assert (("namespaces_unread", None) in packer.findings()) == (status == "BadNotReadable")
 
-        stop = asyncio.create_task(
-            asyncio.to_thread(packer.gateway.run, "command", "packgate.toml", "packer", "stop", "--yes")
-        )
-        await until(plc.node("Halt").read_value, 1)
-        await plc.set("State", 2, "Int32")
+        async with Controller(packer.gateway) as controller:
+            stop = asyncio.create_task(controller.request(100, 3))
+            await until(plc.node("Halt").read_value, 1)
+            await plc.set("State", 2, "Int32")
+            assert await stop == DONE
         del plc.quirks.before["Read"]
-        await asyncio.gather(write, stop)
+        await write
         assert (await packer.write("oven", "2")).returncode == 0
         assert ("namespaces_unread", None) not in packer.findings()
         assert plc.quirks.count("CreateSession") == 1

@@ -27,7 +27,7 @@ async def test_a_server_that_hangs_up_on_a_subscription_is_polled(packgate, serv
 
         # The next connection tries again.
         plc.quirks.before.clear()
-        plc.quirks.connections[-1].close()
+        plc.quirks.hang_up()
         await packer.loses("no_subscription")
 
 
@@ -45,6 +45,7 @@ def report_nothing(response):
         notification.MonitoredItems = []
 
 
+@pytest.mark.filterwarnings("ignore:coroutine .* was never awaited")  # By asyncua, as it deletes a monitored node.
 async def test_a_node_that_the_subscription_no_longer_reports_is_polled(packgate):
     async with running_plc() as plc:
         nodes = await plc.add_many(4)

@@ -158,7 +158,7 @@ async def test_a_server_that_applies_index_ranges_only_to_reads_gets_no_second_w
         await packer.write("head", "8")
         await packer.finds("array_overwritten", "head")
 
-        plc.quirks.connections[-1].close()
+        plc.quirks.hang_up()
         await until(lambda: packer.gateway.log().count("online"), 2)
         assert "has overwritten" in (await packer.write("other", "9")).stderr
         assert plc.quirks.count("Write") == 1
@@ -198,7 +198,7 @@ async def test_a_finding_about_a_node_holds_until_the_node_gives_a_value(packgat
         assert 'type = "String16"' in await packer.finds("node_type", "text")
         assert "holds a Double" in await packer.finds("node_type", "number")
 
-        plc.quirks.connections[-1].close()
+        plc.quirks.hang_up()
         await until(lambda: packer.gateway.log().count("online"), 2)
         await plc.add("Late", 5.0)
         await packer.shows(late=5)

@@ -124,6 +124,12 @@ impl ElementWrites {
         self.recent.iter().find(|written| !written.is_read).map(|written| written.target)
     }
 
+    /// Likewise, at the end of its watch. The gate does not read back a write-only tag.
+    pub(super) fn overdue(&self) -> Option<Target> {
+        let is_overdue = |written: &&Written| !written.is_read && written.watched_until <= Instant::now();
+        self.recent.iter().find(is_overdue).map(|written| written.target)
+    }
+
     pub(super) fn was_read(&mut self, target: Target) {
         self.recent.iter_mut().for_each(|written| written.is_read |= written.target == target);
     }

@@ -88,8 +88,8 @@ impl OpcUaLink {
         Ok(WriteValue { index_range: NumericRange::Index(index), ..whole })
     }
 
-    /// Has the array read again, if this write was to an element.
-    fn watch_array(&mut self, target: Target, write: &WriteValue) {
+    /// Has the array watched, if this write was to an element.
+    fn watch_array(&self, target: Target, write: &WriteValue) {
         let nodes = &self.reader.nodes;
         let (NumericRange::Index(index), Some(item)) = (&write.index_range, nodes.item(Role::Value(target))) else {
             return;
@@ -97,7 +97,6 @@ impl OpcUaLink {
         let Ok(value) = values::select(&write.value, Some(0)) else { return };
         let node = nodes.node_of(item);
         self.element_writes.lock().note(target, *index, value.into_owned(), nodes.all[node].value.as_ref());
-        self.reader.read_soon(node);
     }
 
     fn judge_element_writes(&self) {
@@ -168,6 +167,11 @@ impl Link for OpcUaLink {
     }
 
     async fn poll(&mut self, feed: &mut Feed) -> Result<(), LinkError> {
+        let overdue = self.element_writes.lock().overdue();
+        if let Some(element) = overdue {
+            let _ = self.read(element).await?;
+            return self.reader.poll_without_request(feed);
+        }
         self.reader.poll(feed).await?;
         self.judge_element_writes();
         Ok(())

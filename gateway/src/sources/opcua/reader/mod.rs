@@ -225,6 +225,12 @@ impl Reader {
         Ok(())
     }
 
+    pub(super) fn poll_without_request(&mut self, feed: &mut Feed) -> Result<(), LinkError> {
+        self.take_notifications()?;
+        self.hand_in(feed);
+        Ok(())
+    }
+
     pub(super) fn is_in_doubt(&self) -> bool {
         Instant::now() < self.in_doubt_until
     }

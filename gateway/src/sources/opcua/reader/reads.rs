@@ -46,14 +46,6 @@ impl Reader {
         Ok(())
     }
 
-    /// Has a node read in its turn, if it is not read anyway.
-    pub(in crate::sources::opcua) fn read_soon(&mut self, position: usize) {
-        let node = &self.nodes.all[position];
-        if node.period.is_none() && !self.is_excluded(node) {
-            self.polling.add(position, Plan { class: node.class, period: None }, Instant::now());
-        }
-    }
-
     /// Whether the server shows now that its namespaces are unchanged. The link ends if they have changed.
     pub(in crate::sources::opcua) async fn confirm_namespaces(&mut self) -> Result<bool, LinkError> {
         let timeout = self.connection.timing.timeout;
