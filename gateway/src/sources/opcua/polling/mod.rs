@@ -166,6 +166,9 @@ impl Polling {
             (!group.is_first_retry(), self.has_had_turn[class as usize], class, group.waits_since)
         })?;
         let group = &mut self.groups[index];
+        // A longer Read than any before may end the link, which is not worth it for nodes that are seldom read.
+        let is_seldom = group.plan.period.is_some_and(|period| period > self.timing.poll);
+        let limit = if is_seldom { limit.min(self.largest_reply.max(1)) } else { limit };
         let nodes = group.next_nodes(limit, now);
         let is_last_try = group.is_set_aside || group.failures >= u32::from(self.timing.retries);
         Some(Request { group: index, class: group.class(), nodes, is_last_try })

@@ -129,3 +129,16 @@ fn long_reads_that_get_no_reply_are_made_shorter() {
     bench.run(60, |nodes| silent_if(nodes.len() > 30));
     assert_eq!((bench.lost_at, &bench.bad[..], bench.limit), (None, &[][..], 25));
 }
+
+#[test]
+fn nodes_that_are_seldom_read_get_no_longer_read_than_has_worked() {
+    let mut bench = Bench::new(8, 100);
+    let seldom = Plan { class: Class::Other, period: Some(10 * SECOND) };
+    for node in 8..30 {
+        bench.polling.plans.push(None);
+        bench.reads.push(Vec::new());
+        bench.polling.add(node, seldom, bench.now);
+    }
+    bench.run(15, |nodes| (nodes.len() > 5).then(|| panic!("{} nodes in one Read", nodes.len())));
+    assert!((8..30).all(|node| bench.reads[node].len() == 2));
+}
