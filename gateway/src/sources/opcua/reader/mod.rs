@@ -206,7 +206,10 @@ impl Reader {
         if due <= Instant::now() {
             return Ok(());
         }
-        let arrived = async { self.subscription.as_ref()?.arrived().await.into() };
+        let arrived = async {
+            self.subscription.as_ref()?.arrived().await;
+            Some(())
+        };
         tokio::select! {
             fault = self.connection.session.channel.lost() => Err(fault.into()),
             Some(()) = arrived => Ok(()),
