@@ -23,14 +23,11 @@ async def pages(variable, start, end, size, bounds=False):
     return found
 
 
-async def read_again(client, path):
-    """Waits until the gateway has read a value once more. One that was seen for no time at all leaves no history."""
-    first = (await node(client, path).read_data_value()).SourceTimestamp
-
-    async def is_newer():
-        return (await node(client, path).read_data_value()).SourceTimestamp > first
-
-    await until(is_newer)
+async def read_again(client, machine):
+    """Waits until the gateway has read the state once more. One that was seen for no time at all leaves no history."""
+    for _ in range(2):
+        machine.values[50005] += 1
+        await reads(client, "filler.WS_Tot_Bottles", machine.values[50005])
 
 
 async def last_recorded(client):
@@ -46,7 +43,7 @@ async def test_states_are_read_in_pages_in_both_directions_with_gaps_marked_bad(
             machine.values[300] = code
             await reads(client, "filler.WS_Cur_State.Value", code)
             await reads(client, STATE, state)
-        await read_again(client, STATE)
+        await read_again(client, machine)
         machine.on = False
         await reads(client, STATE, "BadNoCommunication")
         machine.on = True

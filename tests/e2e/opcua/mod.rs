@@ -3,6 +3,7 @@
 mod certificates;
 mod connections;
 mod stuck_readers;
+mod subscriptions;
 
 use std::io::{Read, Write};
 use std::net::TcpStream;

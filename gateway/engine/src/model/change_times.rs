@@ -50,3 +50,30 @@ impl ChangeTimes {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use packgate_mappings::{Bad, Sample};
+
+    use super::*;
+    use crate::testing::{self, Rig};
+    use crate::{Unrecorded, Value};
+
+    #[test]
+    fn reading_the_same_value_again_is_no_change() {
+        let at = |second| SystemTime::UNIX_EPOCH + Duration::from_secs(second);
+        let earlier = Tags::from(vec![Sample { value: Ok(Value::Unsigned(1)), time: at(0) }; 40]);
+        let mut later = earlier.clone();
+        later[0].time = at(1);
+        later[1].value = Ok(Value::Unsigned(2));
+        later[39].value = Err(Bad::Stale);
+        let status = Rig::new(testing::spec(&[]), &[], Unrecorded::Leave).engine.snapshot().status;
+        let stopped = Status { stop_reason: Sample { value: Ok(17), time: at(1) }, ..status };
+        let mut times = ChangeTimes::new(40, at(0));
+        times.follow((&earlier, &status), (&later, &stopped), at(1));
+        assert_eq!([0, 1, 33, 39].map(|tag| times.of_tag(tag)), [0, 1, 0, 1].map(at));
+        assert_eq!([StatusField::State, StatusField::StopReason].map(|field| times.of_field(field)), [0, 1].map(at));
+    }
+}

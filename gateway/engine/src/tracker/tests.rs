@@ -7,7 +7,7 @@ use packgate_protocols::SignalType::Unsigned32;
 use packgate_protocols::packml::State;
 
 use crate::testing::{self, OPERATING, Rig, STATE, STOPPED};
-use crate::{BatchTags, DoubtKind, EventKind, Unrecorded};
+use crate::{Action, BatchTags, DoubtKind, EventKind, Outcome, Severity, Unrecorded};
 
 const COUNTER: usize = 1;
 const FAULT: usize = 2;
@@ -183,4 +183,24 @@ fn a_retired_machine_stays_down_whatever_its_link_still_reads() {
     rig.read(&[(STATE, OPERATING), (COUNTER, 115)]);
     assert_eq!(qualities(&rig), ["down", "down"]);
     assert_eq!(rig.engine.snapshot().ledger.totals.production, memory.production);
+}
+
+#[test]
+fn one_alarm_is_acknowledged_only_under_its_severity_and_as_it_was_last_raised() {
+    let mut rig = rig();
+    let mut raised = Vec::new();
+    for code in [17, 0, 17] {
+        rig.pass(10);
+        rig.read(&[(STATE, OPERATING), (FAULT, code)]);
+        raised.extend(rig.engine.snapshot().alarms.active().first().map(|alarm| alarm.time));
+    }
+    for (severity, time, outcome) in [
+        (Severity::Fault, raised[0], Outcome::WrongState),
+        (Severity::Warning, raised[1], Outcome::OutOfRange),
+        (Severity::Fault, raised[1], Outcome::Done),
+        (Severity::Fault, raised[1], Outcome::OutOfRange),
+    ] {
+        let attempt = rig.ask(Action::AcknowledgeAlarm(severity, 17, time));
+        assert_eq!(rig.outcome(attempt), Some(outcome));
+    }
 }

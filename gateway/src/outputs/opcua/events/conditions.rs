@@ -276,3 +276,73 @@ fn farewell(key: &ConditionKey, mut condition: Condition, time: SystemTime) -> O
         condition.event(key)
     })
 }
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+
+    fn at(second: u64) -> SystemTime {
+        SystemTime::UNIX_EPOCH + Duration::from_secs(1_800_000_000 + second)
+    }
+
+    /// Code, active, acknowledged, retained and quality.
+    fn shown(events: impl IntoIterator<Item = Event>) -> Vec<[Variant; 5]> {
+        let paths = ["Code", "ActiveState/Id", "AckedState/Id", "Retain", "Quality"];
+        let fields = |event: Event| paths.map(|path| event.fields.iter().find(|it| it.0 == path).unwrap().1.clone());
+        events.into_iter().map(fields).collect()
+    }
+
+    fn step(code: i32, [active, acknowledged, retained]: [bool; 3], quality: StatusCode) -> [Variant; 5] {
+        [code.into(), active.into(), acknowledged.into(), retained.into(), quality.into()]
+    }
+
+    fn compare(
+        conditions: &mut Conditions,
+        list: &AlarmManager,
+        quality: StatusCode,
+        second: u64,
+    ) -> Vec<[Variant; 5]> {
+        shown(conditions.compare_list("m", Severity::Fault, &(Arc::new(list.clone()), quality), at(second)))
+    }
+
+    #[test]
+    fn a_step_is_told_once_whether_its_event_or_the_snapshot_comes_first() {
+        let (good, down) = (StatusCode::Good, StatusCode::BadNoCommunication);
+        let (mut conditions, mut list) = (Conditions::default(), AlarmManager::default());
+        let raised = Alarm::new(17, "", at(1));
+        list.raise(raised.clone());
+        assert_eq!(
+            shown(conditions.follow("m", Severity::Fault, &raised, at(1))),
+            [step(17, [true, false, true], good)]
+        );
+        assert!(
+            compare(&mut conditions, &AlarmManager::default(), good, 0).is_empty(),
+            "an older snapshot ends nothing"
+        );
+        assert_eq!(compare(&mut conditions, &list, down, 2), [step(17, [true, false, true], down)]);
+
+        let cleared = list.clear(17).unwrap().clone();
+        assert_eq!(compare(&mut conditions, &list, good, 3), [step(17, [false, false, true], good)]);
+        for late in [&raised, &cleared] {
+            assert!(conditions.follow("m", Severity::Fault, late, at(3)).is_none());
+        }
+        list.acknowledge(Some(17), at(4));
+        assert_eq!(compare(&mut conditions, &list, good, 4), [step(17, [false, true, false], good)]);
+        assert!(conditions.retained().is_empty());
+    }
+
+    #[test]
+    fn an_alarm_that_the_machine_no_longer_lists_leaves_the_clients_lists() {
+        let (mut conditions, mut list) = (Conditions::default(), AlarmManager::default());
+        let mut told = Vec::new();
+        for code in 0..=AlarmManager::CAPACITY as i32 {
+            list.raise(Alarm::new(code, "", at(code as u64)));
+            list.clear(code);
+            told = compare(&mut conditions, &list, StatusCode::Good, code as u64);
+        }
+        assert_eq!(told[1..], [step(0, [false, false, false], StatusCode::Good)]);
+        assert_eq!(conditions.retained().len(), AlarmManager::CAPACITY);
+    }
+}

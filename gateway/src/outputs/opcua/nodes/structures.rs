@@ -53,9 +53,9 @@ pub(crate) struct Product {
     pub ingredients: Option<Vec<Ingredient>>,
 }
 
-/// The id under which a client sends the only one of these that a method takes.
-pub(crate) fn product_encoding() -> NodeId {
-    Product::default().full_type_id().node_id
+/// Whether this is the id under which a client sends such a structure.
+pub(crate) fn is_encoding<T: ExpandedMessageInfo + Default>(id: &NodeId) -> bool {
+    T::default().full_type_id().node_id == *id
 }
 
 macro_rules! identify {

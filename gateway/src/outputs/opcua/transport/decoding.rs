@@ -14,7 +14,7 @@ use opcua::types::{
 };
 
 use crate::outputs::opcua::limits;
-use crate::outputs::opcua::nodes::structures::{self, Product};
+use crate::outputs::opcua::nodes::structures::{Descriptor, Product, is_encoding};
 
 /// The library follows nested DiagnosticInfos without end, which would overflow the stack and end the process.
 const STACK_ROOM: usize = 256 << 10;
@@ -105,7 +105,7 @@ impl Read for Guarded<'_> {
     }
 }
 
-/// Decodes only the structures that a service of this server takes. Of any other, only the type is kept.
+/// Decodes only the structures that a service of this server takes. Any other is passed over.
 struct Structures;
 
 type Decoded = EncodingResult<Box<dyn DynEncodable>>;
@@ -144,7 +144,8 @@ impl TypeLoader for Structures {
                 binary_decode_to_enc::<ReadRawModifiedDetails>
             }
             Ok(ObjectId::ReadEventDetails_Encoding_DefaultBinary) => binary_decode_to_enc::<ReadEventDetails>,
-            _ if *id == structures::product_encoding() => binary_decode_to_enc::<Product>,
+            _ if is_encoding::<Product>(id) => binary_decode_to_enc::<Product>,
+            _ if is_encoding::<Descriptor>(id) => binary_decode_to_enc::<Descriptor>,
             _ => |_, _| Ok(Box::new(ByteStringBody::new(ByteString::null(), NodeId::null()))),
         };
         let mut body = stream.take(length? as u64);
