@@ -107,7 +107,7 @@ pub(crate) async fn activate_session(
     request: &ActivateSessionRequest,
 ) -> Result<ActivateSessionResponse, StatusCode> {
     let token = &request.request_header.authentication_token;
-    let nonce = server.sessions.lock().to_activate(token, peer, Instant::now())?.nonce.clone();
+    let nonce = server.sessions.lock().for_activation(token, peer, Instant::now())?.nonce.clone();
     if !is_signed(server, peer, &request.client_signature, &nonce) {
         return Err(refuse(server, peer, StatusCode::BadApplicationSignatureInvalid, "its session signature is wrong"));
     }
@@ -116,7 +116,7 @@ pub(crate) async fn activate_session(
     // Much may have happened while the password was checked.
     let now = Instant::now();
     let mut sessions = server.sessions.lock();
-    let entry = sessions.to_activate(token, peer, now)?;
+    let entry = sessions.for_activation(token, peer, now)?;
     if entry.nonce != nonce {
         return Err(StatusCode::BadNonceInvalid);
     }

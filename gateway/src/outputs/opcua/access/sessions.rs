@@ -133,7 +133,7 @@ impl Sessions {
 
     /// The session, if it may be activated on this channel: at first only on its own, and later on any that has the same
     /// certificate and policy.
-    pub(super) fn to_activate(
+    pub(super) fn for_activation(
         &mut self,
         token: &NodeId,
         peer: &Arc<Peer>,

@@ -85,10 +85,7 @@ impl Item {
     /// Moves its notifications into the batch, as far as they fit.
     pub(super) fn report(&mut self, batch: &mut Batch, charge: &mut Charge) {
         while self.has_report() && !batch.is_full() {
-            // The event that tells of a loss stands where the loss was.
-            let tells_loss = self.queue.has_lost_event && (self.queue.discards_oldest || self.queue.len() == 0);
-            if tells_loss {
-                self.queue.has_lost_event = false;
+            if self.queue.take_loss() {
                 if let Watch::Events(_, filter) = &self.watch {
                     batch.add(self.client_handle, Notice::Event(filter.select(&Event::queue_overflow())));
                 }

@@ -44,8 +44,8 @@ struct Entry {
 
 pub(super) struct Queue {
     entries: VecDeque<Entry>,
-    pub size: usize,
-    pub discards_oldest: bool,
+    size: usize,
+    discards_oldest: bool,
     /// Room for the events of a ConditionRefresh, until the queue is next empty.
     extra_room: usize,
     /// An event has been lost, and the client has not been told yet.
@@ -123,6 +123,11 @@ impl Queue {
         if overflows {
             self.mark_overflow();
         }
+    }
+
+    /// Whether the event that tells of a loss comes next. It stands where the loss was.
+    pub(super) fn take_loss(&mut self) -> bool {
+        (self.discards_oldest || self.entries.is_empty()) && std::mem::take(&mut self.has_lost_event)
     }
 
     pub(super) fn pop(&mut self, charge: &mut Charge) -> Option<Notice> {

@@ -114,7 +114,9 @@ impl Bench {
     }
 
     fn set(&mut self, node: u32, values: impl IntoIterator<Item = i32>) {
-        values.into_iter().for_each(|value| drop(self.show(node, Ok(value.into()))));
+        for value in values {
+            self.show(node, Ok(value.into()));
+        }
     }
 
     fn ask(&mut self, session: SessionId, acknowledged: &[u32], patience: Option<Duration>) {
@@ -285,7 +287,7 @@ fn small_messages_follow_each_other_at_once_and_leave_no_item_behind() {
 #[test]
 fn a_higher_priority_goes_first_and_equals_take_turns() {
     let mut bench = Bench::new(TERMS);
-    [0, 9].into_iter().for_each(|priority| drop(bench.subscribe(Terms { priority, ..TERMS })));
+    assert_eq!([0, 9].map(|priority| bench.subscribe(Terms { priority, ..TERMS })), [2, 3]);
     bench.wait(1);
     let mut next = || (bench.ask(SESSION, &[], None), bench.wait(0), bench.last_reply.subscription_id).2;
     assert_eq!([next(), next(), next()], [3, 1, 2]);
