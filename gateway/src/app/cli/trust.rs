@@ -35,7 +35,7 @@ pub(super) async fn run(Args { config, certificate, authority, revoke }: Args) -
     let lists = if path.exists() { RevocationList::read_all(path)? } else { Vec::new() };
     if revoke {
         ensure!(lists.is_empty(), "{wanted} holds a revocation list; leave out --revoke to use it");
-        return distrust(&store, &find(&store, &wanted)?, authority);
+        return distrust(&store, &find(&store, &wanted)?);
     }
     if authority {
         let trusted = store.trust_authorities(path)?;
@@ -53,13 +53,11 @@ pub(super) async fn run(Args { config, certificate, authority, revoke }: Args) -
     Ok(())
 }
 
-fn distrust(store: &Certificates, certificate: &X509, only_as_authority: bool) -> anyhow::Result<()> {
-    let was_authority = store.distrust_authority(certificate)?;
-    ensure!(was_authority || !only_as_authority, "{:?} is not a trusted authority", certificate.subject_name());
-    if !only_as_authority {
-        store.block(certificate)?;
-    }
-    show("refused", certificate)
+fn distrust(store: &Certificates, certificate: &X509) -> anyhow::Result<()> {
+    let authorities = store.distrust_authority(certificate)?;
+    store.block(certificate)?;
+    let below = authorities.iter().filter(|authority| authority.thumbprint() != certificate.thumbprint());
+    [certificate].into_iter().chain(below).try_for_each(|certificate| show("refused", certificate))
 }
 
 fn find(store: &Certificates, wanted: &str) -> anyhow::Result<X509> {

@@ -51,6 +51,11 @@ impl Account {
         own.min(self.limits.1.saturating_sub(self.used_by_all.load(Ordering::Relaxed)))
     }
 
+    /// Whether it is the limit for all that leaves little room.
+    pub(super) fn are_all_short(&self) -> bool {
+        self.used_by_all.load(Ordering::Relaxed) + self.limits.0 / 4 > self.limits.1
+    }
+
     /// Whether what is only kept in case it is needed has to give way.
     pub(super) fn is_short(&self) -> bool {
         self.room() < self.limits.0 / 4
@@ -71,6 +76,19 @@ impl Charge {
             self.bytes += bytes;
             self.account.used.fetch_add(bytes, Ordering::Relaxed);
             self.account.used_by_all.fetch_add(bytes, Ordering::Relaxed);
+        }
+        fits
+    }
+
+    /// Returns false, and changes nothing, if the other account has no room. Both must be of one budget.
+    #[must_use]
+    pub(super) fn move_to(&mut self, other: &Arc<Account>) -> bool {
+        let fits =
+            Arc::ptr_eq(&self.account, other) || other.used.load(Ordering::Relaxed) + self.bytes <= other.limits.0;
+        if fits {
+            self.account.used.fetch_sub(self.bytes, Ordering::Relaxed);
+            other.used.fetch_add(self.bytes, Ordering::Relaxed);
+            self.account = other.clone();
         }
         fits
     }

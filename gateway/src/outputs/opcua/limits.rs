@@ -34,7 +34,7 @@ pub(super) const LONGEST_INTERVAL: Duration = Duration::from_hours(1);
 
 /// For subscriptions and continuation points: of one client, and of all.
 pub(super) const KEPT_MEMORY: (usize, usize) = (128 << 20, 256 << 20);
-/// Likewise for requests of several frames, until they are decoded.
+/// Likewise for requests of several frames, until they are answered.
 pub(super) const REQUEST_MEMORY: (usize, usize) = (32 << 20, 64 << 20);
 
 /// How long a connection may last if it opens no channel or only one for discovery, and a session if it is not activated.

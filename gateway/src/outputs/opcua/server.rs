@@ -4,20 +4,18 @@ use std::sync::Arc;
 
 use opcua::types::DateTime;
 use parking_lot::Mutex;
-use tokio::sync::{Notify, Semaphore};
+use tokio::sync::Notify;
 
 use super::access::{Clients, Identity, Sessions};
 use super::budget::Budget;
 use super::events::Conditions;
 use super::limits;
 use super::nodes::{Space, Stamps};
+use super::services::Turns;
 use super::settings::Settings;
 use super::subscriptions::Subscriptions;
 use crate::history::History;
 use crate::runtime::Plant;
-
-/// So many large requests, and so many requests for history, are worked on at once.
-const LARGE_REQUESTS: usize = 2;
 
 /// Locks are taken in the order of their fields.
 pub(super) struct Server {
@@ -31,8 +29,8 @@ pub(super) struct Server {
     pub started: DateTime,
     pub kept_memory: Budget,
     pub request_memory: Budget,
-    pub large_requests: Arc<Semaphore>,
-    pub history_requests: Arc<Semaphore>,
+    pub large_requests: Arc<Turns>,
+    pub history_requests: Arc<Turns>,
     /// Told when a subscription may be due earlier than was known.
     pub rescheduled: Notify,
 
@@ -59,8 +57,8 @@ impl Server {
             started: DateTime::now(),
             kept_memory: Budget::new(limits::KEPT_MEMORY),
             request_memory: Budget::new(limits::REQUEST_MEMORY),
-            large_requests: Arc::new(Semaphore::new(LARGE_REQUESTS)),
-            history_requests: Arc::new(Semaphore::new(LARGE_REQUESTS)),
+            large_requests: Arc::default(),
+            history_requests: Arc::default(),
             rescheduled: Notify::new(),
             sessions: Mutex::new(Sessions::new(settings.max_connections)),
             conditions: Mutex::default(),

@@ -13,7 +13,7 @@ use x509_cert::ext::pkix::BasicConstraints;
 
 use super::chain::{CERTIFICATE, read_parts};
 use super::revocation::{RevocationList, is_signed_by};
-use super::{Certificates, Chain, remove, write};
+use super::{BLOCKED, Certificates, Chain, REFUSED, remove, write};
 
 const AUTHORITIES: &str = "authorities";
 const LISTS: &str = "crl";
@@ -41,10 +41,11 @@ pub(crate) struct Authority {
 impl Authority {
     /// The certificates of a file in DER or PEM form.
     fn read_all(path: &Path) -> anyhow::Result<Vec<Self>> {
-        let parse = |der: Vec<u8>| {
-            Some(Self { certificate: X509::from_der(&der).ok()?, contents: Certificate::from_der(&der).ok()?, der })
-        };
-        Ok(read_parts(path, CERTIFICATE)?.into_iter().filter_map(parse).collect())
+        Ok(read_parts(path, CERTIFICATE)?.into_iter().filter_map(Self::parse).collect())
+    }
+
+    fn parse(der: Vec<u8>) -> Option<Self> {
+        Some(Self { certificate: X509::from_der(&der).ok()?, contents: Certificate::from_der(&der).ok()?, der })
     }
 
     fn has_issued(&self, other: &Self) -> bool {
@@ -85,19 +86,27 @@ impl Certificates {
         }
         for authority in &authorities {
             write(&self.path(AUTHORITIES, &authority.certificate), &authority.der, 0o644)?;
+            [BLOCKED, REFUSED].into_iter().try_for_each(|folder| remove(&self.path(folder, &authority.certificate)))?;
         }
         Ok(authorities)
     }
 
-    /// Returns whether it was trusted. Its revocation list stays, in case it is trusted again.
-    pub(crate) fn distrust_authority(&self, certificate: &X509) -> anyhow::Result<bool> {
-        let holds_it = |path: &PathBuf| {
-            let authorities = Authority::read_all(path).unwrap_or_default();
-            authorities.iter().any(|it| it.certificate.thumbprint() == certificate.thumbprint())
+    /// Stops trusting an authority and those below it, and returns them. Their revocation lists stay, in case they are
+    /// trusted again.
+    pub(crate) fn distrust_authority(&self, certificate: &X509) -> anyhow::Result<Vec<X509>> {
+        let mut ended: Vec<_> = Authority::parse(certificate.to_der()?).into_iter().collect();
+        let read = |path: PathBuf| {
+            Authority::read_all(&path).unwrap_or_default().into_iter().map(move |it| (path.clone(), it))
         };
-        let paths: Vec<_> = self.files(AUTHORITIES).into_iter().filter(holds_it).collect();
-        paths.iter().try_for_each(|path| remove(path))?;
-        Ok(!paths.is_empty())
+        let mut kept: Vec<_> = self.files(AUTHORITIES).into_iter().flat_map(read).collect();
+        let must_end =
+            |it: &Authority, ended: &[Authority]| ended.iter().any(|above| above.der == it.der || above.has_issued(it));
+        while let Some(place) = kept.iter().position(|(_, it)| must_end(it, &ended)) {
+            let (path, authority) = kept.remove(place);
+            remove(&path)?;
+            ended.push(authority);
+        }
+        Ok(ended.into_iter().skip(1).map(|authority| authority.certificate).collect())
     }
 
     /// Fails if any file among them holds no list, since that may be the one that revokes a certificate.
@@ -129,6 +138,12 @@ impl Certificates {
     /// Whether a trusted authority vouches for the chain's leaf.
     pub(super) fn check_issuer(&self, chain: &Chain, now: SystemTime) -> Result<(), Distrust> {
         let authorities = self.authorities();
+        // Its issuer's list counts even if the path has a fault, since the certificate may be trusted by itself.
+        if let Some(leaf) = Authority::parse(chain.leaf_der().to_vec())
+            && let Some(issuer) = authorities.iter().find(|authority| authority.has_issued(&leaf))
+        {
+            self.check_revocation(&[leaf.contents, issuer.contents.clone()])?;
+        }
         let sent = chain.issuers().iter().map(Vec::as_slice);
         let between: Vec<_> = authorities.iter().map(|it| it.der.as_slice()).chain(sent).map(Into::into).collect();
         // An authority below another trusted one is only a step on the way, so that it can be revoked.
@@ -138,7 +153,9 @@ impl Certificates {
         let mut distrust = Distrust::Unknown;
         for top in authorities.iter().filter(is_top) {
             match find_path(chain.leaf_der(), &between, top, now) {
-                Ok(path) if top.is_valid_at(now) => return self.check_revocation(&path),
+                Ok(path) if top.is_valid_at(now) => {
+                    return self.check_revocation(&path).and_then(|()| self.check_blocks(&path));
+                }
                 Ok(_) | Err(webpki::Error::CertExpired { .. } | webpki::Error::CertNotValidYet { .. }) => {
                     distrust = Distrust::IssuerExpired;
                 }
@@ -150,6 +167,15 @@ impl Certificates {
             }
         }
         Err(distrust)
+    }
+
+    /// Goes by what is signed, since a signature can be changed into another that is valid too.
+    fn check_blocks(&self, path: &[Certificate]) -> Result<(), Distrust> {
+        let blocked: Vec<_> =
+            self.files(BLOCKED).iter().flat_map(|path| Authority::read_all(path).unwrap_or_default()).collect();
+        let is_blocked =
+            |step: &Certificate| blocked.iter().any(|it| it.contents.tbs_certificate == step.tbs_certificate);
+        if path.iter().any(is_blocked) { Err(Distrust::Unknown) } else { Ok(()) }
     }
 
     /// `path` goes from the leaf to the top authority.

@@ -174,7 +174,6 @@ impl Certificates {
         match self.check_issuer(chain, now) {
             Err(revoked @ (Distrust::Revoked | Distrust::IssuerRevoked)) => Err(revoked),
             _ if self.is_trusted(&chain.leaf) => Ok(Trust::Itself),
-            _ if self.path(BLOCKED, &chain.leaf).exists() => Err(Distrust::Unknown),
             checked => checked.map(|()| Trust::ByAuthority),
         }
     }

@@ -12,6 +12,7 @@ use opcua::crypto::{SecurityPolicy, X509};
 use opcua::types::StatusCode;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
+use tokio_util::task::AbortOnDropHandle;
 
 use crate::outputs::opcua::server::Server;
 use crate::outputs::opcua::transport::End;
@@ -124,13 +125,17 @@ impl Server {
         self: &Arc<Self>,
         work: impl FnOnce(&Self) -> T + Send + 'static,
     ) -> Option<T> {
-        let turn = self.clients.turns.clone().acquire_owned().await.ok()?;
         let server = self.clone();
-        let held = move || {
-            let _turn = turn;
-            work(&server)
-        };
-        tokio::task::spawn_blocking(held).await.ok()
+        // It waits in a task of its own, since a turn that is given to a request which nobody polls would be lost to all.
+        let task = tokio::spawn(async move {
+            let turn = server.clients.turns.clone().acquire_owned().await.ok()?;
+            let held = move || {
+                let _turn = turn;
+                work(&server)
+            };
+            tokio::task::spawn_blocking(held).await.ok()
+        });
+        AbortOnDropHandle::new(task).await.ok()?
     }
 
     /// Checks the sender of a frame that opens or renews a secure channel, and returns it without its security.

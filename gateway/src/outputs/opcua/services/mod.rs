@@ -22,6 +22,7 @@ use packgate_engine::Caller;
 
 pub(super) use self::continuations::Continuations;
 use self::workload::Workload;
+pub(super) use self::workload::{Turn, Turns};
 use super::access::{self, Login, Session};
 use super::budget::Charge;
 use super::limits;
@@ -36,7 +37,7 @@ pub(super) struct Incoming {
     pub peer: Arc<Peer>,
     pub request_id: u32,
     pub body: Bytes,
-    /// For the body, if it had several chunks.
+    /// For a request of several chunks, until it is answered.
     pub charge: Option<Charge>,
     pub arrived: Instant,
 }
@@ -89,13 +90,13 @@ fn status_of<T>(result: &Result<T, StatusCode>) -> StatusCode {
 }
 
 /// Up to its first wait, this runs in the order in which the requests of a connection arrive.
-pub(super) async fn answer(Incoming { server, peer, request_id, body, charge, arrived }: Incoming) {
+pub(super) async fn answer(Incoming { server, peer, request_id, body, charge: _charge, arrived }: Incoming) {
     let mut work = Workload::new(&server, &peer);
     if body.len() > limits::FRAME {
         work.take_turn().await;
     }
     let decoded = decoding::decode(&body);
-    drop((body, charge));
+    drop(body);
     let responder = |handle| Responder { outbox: peer.outbox.clone(), request_id, handle, limit: peer.message_limit };
     let request = match decoded {
         Ok(request) => request,

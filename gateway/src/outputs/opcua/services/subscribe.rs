@@ -1,5 +1,6 @@
 //! The services for whole subscriptions (OPC 10000-4, 5.14).
 
+use std::collections::HashSet;
 use std::time::{Duration, Instant};
 
 use opcua::types::{
@@ -93,9 +94,11 @@ pub(super) fn delete(asker: &Asker, request: DeleteSubscriptionsRequest) -> Answ
 
 pub(super) async fn transfer(asker: &mut Asker, request: TransferSubscriptionsRequest) -> Answer {
     let mut results = Vec::new();
+    let mut resent = HashSet::new();
     for id in operations(request.subscription_ids, limits::SUBSCRIPTIONS_IN_SESSION)? {
-        let moved = asker.server.subscriptions.lock().transfer(asker.session.id, id, Instant::now());
-        if moved.is_ok() && request.send_initial_values {
+        let moved =
+            asker.server.subscriptions.lock().transfer(asker.session.id, &asker.session.account, id, Instant::now());
+        if moved.is_ok() && request.send_initial_values && resent.insert(id) {
             // It fails only if the subscription has been taken away again.
             let _ = items::resend(asker, id).await;
         }

@@ -19,7 +19,7 @@ mod tests;
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use opcua::types::{NotificationMessage, StatusCode};
 
@@ -34,9 +34,13 @@ pub(super) use self::subscription::Terms;
 use super::access::{Login, SessionId};
 use super::budget::{Account, ClientKey};
 use super::limits;
+use super::transport::Outbox;
 
 /// More than its memory, so that the budget also limits the time that their cycles take.
 pub(super) const SUBSCRIPTION_COST: usize = 16 << 10;
+
+/// A subscription without its client does not give way to another client's for this long.
+const KEPT_FOR_OTHERS: Duration = Duration::from_mins(5);
 
 /// Who may take a subscription over.
 #[derive(Debug, Clone)]
@@ -71,8 +75,9 @@ impl Subscriptions {
     }
 
     /// A session has been activated, for the first time or again.
-    pub(super) fn open_session(&mut self, session: SessionId, owner: Owner, has_new_channel: bool) {
-        let publisher = self.publishers.entry(session).or_insert_with(|| Publisher::new(owner.clone()));
+    pub(super) fn open_session(&mut self, session: SessionId, owner: Owner, outbox: &Outbox) {
+        let publisher = self.publishers.entry(session).or_insert_with(|| Publisher::new(owner.clone(), outbox.clone()));
+        let has_new_channel = !std::mem::replace(&mut publisher.outbox, outbox.clone()).same_channel(outbox);
         for id in &publisher.subscriptions {
             self.all.entry(*id).and_modify(|subscription| {
                 subscription.owner = owner.clone();
@@ -121,20 +126,25 @@ impl Subscriptions {
         Ok(self.own(session, id)?.terms)
     }
 
-    /// While memory is short, deletes the subscriptions that a client has left behind, the longest unattended first.
+    /// While memory is short, deletes subscriptions that have lost their client, the longest unattended first. Those of
+    /// other clients go only after a while.
     pub(super) fn make_room(&mut self, account: &Arc<Account>) {
         if !account.is_short() {
             return;
         }
-        let is_left =
-            |it: &Subscription| Arc::ptr_eq(&it.charge.account, account) && !self.publishers.contains_key(&it.session);
-        let left = self.all.iter().filter(|(_, subscription)| is_left(subscription));
-        let mut left: Vec<_> = left.map(|(id, it)| (it.terms.interval * it.unattended_cycles, *id)).collect();
+        let has_client = |it: &Subscription| self.publishers.get(&it.session).is_some_and(Publisher::is_connected);
+        let about = |(id, it): (&u32, &Subscription)| {
+            (it.terms.interval * it.unattended_cycles, Arc::ptr_eq(&it.charge.account, account), *id)
+        };
+        let mut left: Vec<_> = self.all.iter().filter(|(_, it)| !has_client(it)).map(about).collect();
         left.sort_unstable();
         while account.is_short()
-            && let Some((_, id)) = left.pop()
+            && let Some((unattended, is_own, id)) = left.pop()
         {
-            self.remove(id);
+            if is_own || unattended >= KEPT_FOR_OTHERS && account.are_all_short() {
+                self.leave_session(id, Some(StatusCode::BadTimeout));
+                self.remove(id);
+            }
         }
     }
 
@@ -191,14 +201,22 @@ impl Subscriptions {
     }
 
     /// Moves a subscription to this session, and returns the numbers of the messages that can be sent again.
-    pub(super) fn transfer(&mut self, session: SessionId, id: u32, now: Instant) -> Result<Vec<u32>, StatusCode> {
-        let subscription = self.all.get(&id).ok_or(StatusCode::BadSubscriptionIdInvalid)?;
+    pub(super) fn transfer(
+        &mut self,
+        session: SessionId,
+        account: &Arc<Account>,
+        id: u32,
+        now: Instant,
+    ) -> Result<Vec<u32>, StatusCode> {
+        let subscription = self.all.get_mut(&id).ok_or(StatusCode::BadSubscriptionIdInvalid)?;
         let publisher = self.publishers.get_mut(&session).ok_or(StatusCode::BadSessionClosed)?;
         let former = subscription.session;
         if former != session {
             if !subscription.owner.is(&publisher.owner) {
                 return Err(StatusCode::BadUserAccessDenied);
-            } else if publisher.subscriptions.len() >= limits::SUBSCRIPTIONS_IN_SESSION {
+            } else if publisher.subscriptions.len() >= limits::SUBSCRIPTIONS_IN_SESSION
+                || !subscription.charge.move_to(account)
+            {
                 return Err(StatusCode::BadTooManySubscriptions);
             }
             publisher.subscriptions.insert(id);

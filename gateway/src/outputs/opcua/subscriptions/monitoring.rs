@@ -17,7 +17,8 @@ use crate::outputs::opcua::events::{Event, Filter, Scope};
 use crate::outputs::opcua::limits;
 use crate::outputs::opcua::nodes::{Origin, Target};
 
-const LINK_COST: usize = 2 * size_of::<u32>();
+/// More than its memory, so that the budget also limits the work that changes set off.
+const LINK_COST: usize = 256;
 /// So that one change cannot set off work without end.
 const MOST_LINKS: usize = 10_000;
 
@@ -263,6 +264,7 @@ impl Subscriptions {
             (Ok(_), true) => {}
             (Ok(place), false) => {
                 links.remove(place);
+                links.shrink_to(2 * links.len());
                 subscription.charge.release(LINK_COST);
             }
             (Err(place), true) if links.len() < MOST_LINKS && subscription.charge.try_add(LINK_COST) => {

@@ -10,7 +10,7 @@ use super::{Owner, Subscriptions};
 use crate::outputs::opcua::access::SessionId;
 use crate::outputs::opcua::budget::Charge;
 use crate::outputs::opcua::limits;
-use crate::outputs::opcua::transport::Responder;
+use crate::outputs::opcua::transport::{Outbox, Responder};
 
 /// About the most bytes of notifications in one message.
 const HEAVIEST_MESSAGE: usize = 4 << 20;
@@ -37,6 +37,8 @@ struct Waiting {
 /// What belongs to one activated session.
 pub(super) struct Publisher {
     pub owner: Owner,
+    /// Of its present channel.
+    pub outbox: Outbox,
     pub subscriptions: BTreeSet<u32>,
     waiting: VecDeque<Waiting>,
     /// All Publish requests so far.
@@ -48,9 +50,13 @@ pub(super) struct Publisher {
 }
 
 impl Publisher {
-    pub(super) fn new(owner: Owner) -> Self {
+    pub(super) fn new(owner: Owner, outbox: Outbox) -> Self {
         let (subscriptions, due) = Default::default();
-        Self { owner, subscriptions, waiting: VecDeque::new(), requests: 0, due, farewells: VecDeque::new() }
+        Self { owner, outbox, subscriptions, waiting: VecDeque::new(), requests: 0, due, farewells: VecDeque::new() }
+    }
+
+    pub(super) fn is_connected(&self) -> bool {
+        !self.outbox.is_closed()
     }
 
     pub(super) fn fail_waiting(&mut self, status: StatusCode) {

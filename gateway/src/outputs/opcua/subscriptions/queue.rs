@@ -120,6 +120,7 @@ impl Queue {
         }
         self.has_lost_event |= overflows && matches!(newest.notice, Notice::Event(_));
         self.entries.push_back(newest);
+        self.entries.shrink_to_fit();
         if overflows {
             self.mark_overflow();
         }
@@ -135,7 +136,9 @@ impl Queue {
         charge.release(charged);
         if self.entries.is_empty() {
             self.extra_room = 0;
-            self.entries.shrink_to(1);
+        }
+        if self.entries.capacity() > 2 * self.entries.len().max(1) {
+            self.entries.shrink_to((3 * self.entries.len() / 2).max(1));
         }
         Some(notice)
     }

@@ -52,7 +52,7 @@ impl Bench {
     fn with_memory(bytes: usize) -> Self {
         let (outbox, replies) = mpsc::unbounded_channel();
         let mut all = Subscriptions::new(0);
-        all.open_session(SESSION, user("ann"), false);
+        all.open_session(SESSION, user("ann"), &outbox);
         let account = Budget::new((bytes, bytes)).account(None);
         let (now, values, last_reply) = (Instant::now(), HashMap::new(), PublishResponse::default());
         Self { all, account, now, values, span: None, outbox, replies, last_reply }
@@ -314,18 +314,18 @@ fn only_its_own_user_takes_a_subscription_over_with_all_that_it_has_kept() {
     let anonymous = Owner { login: Login::Anonymous, ..user("") };
     [(2, user("bob")), (3, anonymous), (4, user("ann"))]
         .into_iter()
-        .for_each(|(id, owner)| bench.all.open_session(id, owner, false));
+        .for_each(|(id, owner)| bench.all.open_session(id, owner, &bench.outbox));
     for other in [2, 3] {
-        assert_eq!(bench.all.transfer(other, 1, bench.now), Err(StatusCode::BadUserAccessDenied));
+        assert_eq!(bench.all.transfer(other, &bench.account, 1, bench.now), Err(StatusCode::BadUserAccessDenied));
         assert_eq!(bench.all.republish(other, 1, 1), Err(StatusCode::BadSubscriptionIdInvalid));
     }
-    assert_eq!(bench.all.transfer(4, 1, bench.now), Ok(vec![1]));
+    assert_eq!(bench.all.transfer(4, &bench.account, 1, bench.now), Ok(vec![1]));
     assert_eq!(bench.all.republish(4, 1, 1).map(|message| message.sequence_number), Ok(1));
     assert_eq!(bench.all.republish(4, 1, 2), Err(StatusCode::BadMessageNotAvailable));
     assert_eq!(bench.publish(), [Status(StatusCode::GoodSubscriptionTransferred)]);
 
     bench.all.close_session(4, false);
-    assert_eq!(bench.all.transfer(SESSION, 1, bench.now), Ok(vec![1]));
+    assert_eq!(bench.all.transfer(SESSION, &bench.account, 1, bench.now), Ok(vec![1]));
     assert_eq!(bench.publish(), [Values(2, vec![(1, 1, 0), (1, 2, 0)])]);
 }
 
@@ -344,8 +344,8 @@ fn without_memory_no_item_is_made_but_each_keeps_its_newest_value() {
     assert_eq!(of(2), [(-1, StatusCode::BadOutOfMemory.bits() | 0x480)]);
 
     // What a client has left behind gives way to what it asks for now.
-    bench.all.close_session(SESSION, false);
-    bench.all.open_session(SESSION + 1, user("ann"), false);
+    (bench.outbox, bench.replies) = mpsc::unbounded_channel();
+    bench.all.open_session(SESSION + 1, user("ann"), &bench.outbox);
     let new = bench.all.create(SESSION + 1, &bench.account, TERMS, true, bench.now).unwrap();
     assert_eq!(bench.all.all.keys().collect::<Vec<_>>(), [&new]);
     bench.all.close_session(SESSION + 1, true);

@@ -23,6 +23,7 @@ use opcua::types::{
 
 use super::frames::{End, HEADER_LENGTH, Sizes};
 use crate::outputs::opcua::access::Identity;
+use crate::outputs::opcua::limits;
 
 /// A client may still have requests under way with a token that it has renewed.
 const KEPT_TOKENS: usize = 3;
@@ -188,15 +189,16 @@ impl Channel {
     ) -> Result<Vec<Bytes>, End> {
         // A new token is used once the client has shown that it has it, or the old one has run out.
         let in_use = self.tokens.iter().rev().find(|token| token.is_used).filter(|token| now < token.ends);
-        let keys = match (reply, in_use.or(self.tokens.back())) {
-            (ResponseMessage::OpenSecureChannel(_), _) | (_, None) => &self.opener,
-            (_, Some(token)) => &token.keys,
+        let (keys, limit) = match (reply, in_use.or(self.tokens.back())) {
+            // A fault could not take the place of this reply.
+            (ResponseMessage::OpenSecureChannel(_), _) | (_, None) => (&self.opener, limits::MESSAGE),
+            (_, Some(token)) => (&token.keys, self.sizes.message.min(session_limit)),
         };
         let encode = |reply: &ResponseMessage, limit| {
             Chunker::encode(self.next_sent.clone(), request_id, limit, self.sizes.frame, keys, reply)
         };
         let failed = |status| End::Refused(status, "a reply cannot be encoded");
-        let chunks = encode(reply, self.sizes.message.min(session_limit))
+        let chunks = encode(reply, limit)
             .or_else(|error| encode(&ServiceFault::new(reply.request_handle(), error.status()).into(), 0))
             .map_err(|error| failed(error.status()))?;
         self.next_sent.increment(chunks.len() as u32);

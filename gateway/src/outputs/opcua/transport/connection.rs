@@ -10,13 +10,12 @@ use opcua::core::comms::security_header::AsymmetricSecurityHeader;
 use opcua::crypto::SecurityPolicy;
 use opcua::types::{DecodingOptions, SecurityTokenRequestType, SimpleBinaryDecodable, StatusCode};
 use sha2::{Digest, Sha256};
-use tokio::sync::mpsc;
 
 use super::channel::{Channel, Chunk};
 use super::decoding::{self, Request};
 use super::frames::{self, End, HEADER_LENGTH, Sizes};
 use super::replies::Replies;
-use super::{Peer, Reply};
+use super::{Outbox, Peer, Reply};
 use crate::outputs::opcua::budget::Charge;
 use crate::outputs::opcua::limits;
 use crate::outputs::opcua::server::Server;
@@ -38,7 +37,7 @@ pub(super) struct Connection {
     channel_id: u32,
     /// The client's, and the one at which it has reached the server.
     addresses: (SocketAddr, IpAddr),
-    outbox: mpsc::UnboundedSender<Reply>,
+    outbox: Outbox,
     /// `None` before the Hello.
     sizes: Option<Sizes>,
     open: Option<(Channel, Arc<Peer>)>,
@@ -47,12 +46,7 @@ pub(super) struct Connection {
 }
 
 impl Connection {
-    pub(super) fn new(
-        server: Arc<Server>,
-        channel_id: u32,
-        addresses: (SocketAddr, IpAddr),
-        outbox: mpsc::UnboundedSender<Reply>,
-    ) -> Self {
+    pub(super) fn new(server: Arc<Server>, channel_id: u32, addresses: (SocketAddr, IpAddr), outbox: Outbox) -> Self {
         let idle_at = Instant::now() + limits::HANDSHAKE.min(server.settings.idle_timeout());
         Self { server, channel_id, addresses, outbox, sizes: None, open: None, partial: None, idle_at }
     }

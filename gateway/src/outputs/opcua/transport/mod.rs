@@ -25,7 +25,7 @@ use tokio_util::sync::CancellationToken;
 use self::connection::Connection;
 pub(super) use self::frames::End;
 use self::frames::Frames;
-pub(super) use self::peer::{Peer, Reply, Responder};
+pub(super) use self::peer::{Outbox, Peer, Reply, Responder};
 use self::replies::{Replies, STALL};
 use super::server::Server;
 use super::services;

@@ -6,10 +6,14 @@ use std::sync::Arc;
 use opcua::core::ResponseMessage;
 use opcua::crypto::SecurityPolicy;
 use opcua::types::{ResponseHeader, ServiceFault, StatusCode};
-use tokio::sync::{OwnedSemaphorePermit, mpsc};
+use tokio::sync::mpsc;
 
 use crate::outputs::opcua::budget::ClientKey;
+use crate::outputs::opcua::services::Turn;
 use crate::runtime::certificates::Chain;
+
+/// The way to a connection. It holds no more replies than there are open requests, and those are limited.
+pub(crate) type Outbox = mpsc::UnboundedSender<Reply>;
 
 pub(crate) struct Peer {
     pub address: SocketAddr,
@@ -21,8 +25,7 @@ pub(crate) struct Peer {
     pub key: ClientKey,
     /// The largest message that it takes.
     pub message_limit: usize,
-    /// It holds no more replies than there are open requests, and those are limited.
-    pub outbox: mpsc::UnboundedSender<Reply>,
+    pub outbox: Outbox,
     /// Each request that builds a large reply holds a clone, so that they can be counted.
     pub large_work: Arc<()>,
 }
@@ -39,12 +42,12 @@ pub(crate) struct Reply {
     /// The largest message that the session takes.
     pub limit: usize,
     /// The turn of a large request lasts until its reply counts among the unread answers.
-    pub turn: Option<OwnedSemaphorePermit>,
+    pub turn: Option<Turn>,
 }
 
 /// Answers one request.
 pub(crate) struct Responder {
-    pub outbox: mpsc::UnboundedSender<Reply>,
+    pub outbox: Outbox,
     pub request_id: u32,
     pub handle: u32,
     /// The largest message that the client and its session take.
@@ -69,7 +72,7 @@ impl Responder {
         self.send(fault);
     }
 
-    pub(crate) fn send_in_turn(self, message: ResponseMessage, turn: Option<OwnedSemaphorePermit>) {
+    pub(crate) fn send_in_turn(self, message: ResponseMessage, turn: Option<Turn>) {
         // Nobody waits for it if the connection has ended.
         let _ = self.outbox.send(Reply { request_id: self.request_id, message, limit: self.limit, turn });
     }
