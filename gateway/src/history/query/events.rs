@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 use packgate_engine::{Severity, Spec};
 use packgate_mappings::Activity;
 use packgate_protocols::packml::Alarm;
-use rusqlite::Row;
+use rusqlite::{Row, params};
 
 use super::{Page, Reader};
 use crate::history::file::{micros, select, system_time};
@@ -35,6 +35,8 @@ pub(crate) enum Happening {
         severity: Severity,
         alarm: Alarm,
         cleared: Option<SystemTime>,
+        /// Its code had been raised again by then.
+        is_superseded: bool,
     },
     Order {
         id: String,
@@ -126,6 +128,7 @@ impl Reader<'_> {
             )
         };
         let sql = steps.iter().enumerate().map(of_step).collect::<Vec<_>>().join(" UNION ALL ");
+        let machine = self.id(&spec.name)?;
         self.steps(spec, page, &sql, |row, time| {
             let by_then = |column| {
                 Ok::<_, rusqlite::Error>(row.get::<_, Option<_>>(column)?.map(system_time).filter(|at| *at <= time))
@@ -134,7 +137,13 @@ impl Reader<'_> {
             let raised = Alarm::new(row.get(4)?, row.get::<_, String>(5)?, system_time(row.get(2)?));
             let severity = if row.get_ref(3)?.as_str()? == "fault" { Severity::Fault } else { Severity::Warning };
             let alarm = Alarm { active: cleared.is_none(), acknowledged: by_then(7)?, ..raised };
-            Ok(Happening::Alarm { step: steps[usize::from(row.get::<_, u8>(1)?)].1, severity, alarm, cleared })
+            let step = steps[usize::from(row.get::<_, u8>(1)?)].1;
+            let later = "SELECT 1 FROM alarms WHERE machine = ? AND start_time > ? AND start_time <= ? AND severity = ?
+                         AND code = ? LIMIT 1";
+            let values = params![machine, micros(alarm.time), micros(time), row.get_ref(3)?.as_str()?, alarm.id];
+            let is_superseded =
+                step == AlarmStep::Acknowledged && !select(self.db, later, values, |_| Ok(()))?.is_empty();
+            Ok(Happening::Alarm { step, severity, alarm, cleared, is_superseded })
         })
     }
 

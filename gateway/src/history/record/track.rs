@@ -150,7 +150,8 @@ impl<M: Recorded> Track<M> {
         if self.open.map(|open| open.activity) == to {
             return;
         }
-        let time = time.max(self.open.map_or(self.closed, |open| open.start));
+        // A state that was read only once before a gap, such as an emergency stop before a power cut, gets a microsecond.
+        let time = time.max(self.open.map_or(self.closed, |open| open.start + Micros::from(to.is_none())));
         if let Some(open) = self.open {
             self.closed = time;
             self.add(rows, Row::State(open, Some(time)));

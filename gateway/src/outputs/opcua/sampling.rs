@@ -87,7 +87,7 @@ async fn follow(server: Arc<Server>, Feed { origin, wake }: Feed) {
             tokio::select! {
                 biased;
                 reloaded = reloads.changed() => if reloaded.is_ok() { break } else { return },
-                () = wake.notified() => {}
+                () = wake.notified() => sleep(REST).await,
                 Some(()) = async { snapshots.as_mut()?.changed().await.ok() } => {}
                 () = sleep_if_due(due) => {}
             }

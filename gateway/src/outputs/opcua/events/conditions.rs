@@ -14,7 +14,6 @@ use packgate_protocols::packml::{Alarm, AlarmManager};
 use super::{Event, Head, ID_LENGTH, machine_id, stable_id};
 use crate::outputs::opcua::nodes::model::named;
 use crate::outputs::opcua::nodes::{self, status, timestamp};
-use crate::runtime::clock;
 
 /// The start of an EventId says which time the alarm was raised, and the rest which step of it this is.
 const RAISING_LENGTH: usize = ID_LENGTH - 4;
@@ -54,13 +53,14 @@ pub(crate) struct Comment {
 struct Condition {
     /// The last time that it was raised.
     alarm: Alarm,
+    /// `None` also if it is not known when.
     cleared: Option<SystemTime>,
     /// When anything about it last changed.
     time: SystemTime,
     /// Whether the machine still shows it, and since when that is known or not.
     quality: (StatusCode, SystemTime),
     comment: Option<Comment>,
-    /// Counts changes of quality and comments, which the history does not have.
+    /// Part of its EventId. It is 0 after a step that the history has too, and else goes by the time.
     revision: u16,
     /// Its machine is gone, or has had too many alarms since to keep this one.
     is_gone: bool,
@@ -78,7 +78,8 @@ impl Condition {
     }
 
     fn revise(&mut self, time: SystemTime) {
-        self.revision = self.revision.wrapping_add(1);
+        let [low, high, ..] = stable_id("", "", time);
+        self.revision = u16::from_le_bytes([low, high]).max(1);
         self.time = time;
     }
 
@@ -120,7 +121,10 @@ impl Condition {
             ("AckedState/TransitionTime", stamp(alarm.acknowledged.unwrap_or(alarm.time))),
             ("ActiveState", text(alarm.active, "Active", "Inactive")),
             ("ActiveState/Id", alarm.active.into()),
-            ("ActiveState/TransitionTime", stamp(self.cleared.unwrap_or(alarm.time))),
+            (
+                "ActiveState/TransitionTime",
+                self.cleared.or(alarm.active.then_some(alarm.time)).map(stamp).unwrap_or_default(),
+            ),
             ("InputNode", NodeId::null().into()),
             ("SuppressedOrShelved", false.into()),
             ("Code", key.code.into()),
@@ -183,11 +187,13 @@ impl Conditions {
         }
         known.alarm.acknowledged = known.alarm.acknowledged.or(acknowledged);
         known.time = time;
+        known.revision = 0;
         Some(known.event(&key))
     }
 
-    /// Brings the conditions in line with each machine's snapshot, and ends those of other machines.
-    pub(super) fn compare(&mut self, machines: &[(&str, Arc<Snapshot>)]) -> Vec<Event> {
+    /// Brings the conditions in line with each machine's snapshot, and ends those of machines that were gone when
+    /// these were `listed`.
+    pub(super) fn compare(&mut self, machines: &[(&str, Arc<Snapshot>)], listed: SystemTime) -> Vec<Event> {
         let mut events = Vec::new();
         let mut earlier = std::mem::take(&mut self.compared);
         for (name, snapshot) in machines {
@@ -206,8 +212,8 @@ impl Conditions {
             }
             self.compared.insert(name, now);
         }
-        let gone = self.all.extract_if(.., |key, _| earlier.contains_key(&key.machine));
-        events.extend(gone.filter_map(|(key, condition)| farewell(&key, condition, clock::now())));
+        let gone = self.all.extract_if(.., |key, it| it.time <= listed && !self.compared.contains_key(&key.machine));
+        events.extend(gone.filter_map(|(key, condition)| farewell(&key, condition, listed)));
         events
     }
 
@@ -220,13 +226,20 @@ impl Conditions {
     ) -> Vec<Event> {
         // Newest first, so that an earlier time of the same code is passed over.
         let alarms = || list.active().iter().chain(list.history());
-        let mut events: Vec<_> = alarms()
-            .filter_map(|alarm| {
-                let changed = if alarm.active { alarm.acknowledged.unwrap_or(alarm.time) } else { time };
-                self.follow(machine, severity, alarm, changed)
-            })
-            .collect();
         let key = |code| ConditionKey { machine: machine.to_owned(), severity, code };
+        let mut events = Vec::new();
+        for alarm in alarms() {
+            let last_known_step = alarm.acknowledged.unwrap_or(alarm.time);
+            if alarm.active || self.all.contains_key(&key(alarm.id)) {
+                events.extend(self.follow(machine, severity, alarm, if alarm.active { last_known_step } else { time }));
+            } else {
+                // It was cleared before a start or a reload.
+                let mut condition = Condition { cleared: None, ..Condition::new(alarm, time) };
+                condition.revise(last_known_step);
+                events.extend(condition.is_retained().then(|| condition.event(&key(alarm.id))));
+                self.all.insert(key(alarm.id), condition);
+            }
+        }
         let own = || key(i32::MIN)..=key(i32::MAX);
         let is_unlisted =
             |key: &ConditionKey, it: &mut Condition| it.time <= time && alarms().all(|alarm| alarm.id != key.code);

@@ -103,10 +103,10 @@ pub(crate) fn from_history(past: &PastEvent) -> Vec<Event> {
         Happening::State { from, to: Some(to) } => {
             from.is_none().then(|| scene.online()).into_iter().chain(scene.state_change(from.as_ref(), to)).collect()
         }
-        Happening::Alarm { step, severity, alarm, cleared } => vec![
-            scene.alarm(*step, *severity, alarm),
-            conditions::as_it_was(&past.machine, *severity, alarm, *cleared, past.steady),
-        ],
+        Happening::Alarm { step, severity, alarm, cleared, is_superseded } => {
+            let condition = || conditions::as_it_was(&past.machine, *severity, alarm, *cleared, past.steady);
+            [scene.alarm(*step, *severity, alarm)].into_iter().chain((!is_superseded).then(condition)).collect()
+        }
         Happening::Order { id, created, status } => vec![scene.order(id, *created, status)],
         Happening::TimedOut { what, reason } => vec![scene.timed_out(what, past.steady, reason)],
     }

@@ -145,11 +145,13 @@ pub(super) async fn publish(server: Arc<Server>, mut events: mpsc::Receiver<pack
                 server.tell(model_change::between(&before, &machines));
             }
             _ = ticks.tick() => {
-                let snapshots: Vec<_> = machines.all().iter().map(|it| (it.spec.name.as_str(), it.snapshot())).collect();
+                let listed = clock::now();
+                let present = server.plant.machines();
+                let snapshots: Vec<_> = present.all().iter().map(|it| (it.spec.name.as_str(), it.snapshot())).collect();
                 // The events that led to these snapshots come first, so that no step of an alarm is skipped.
                 (0..events.len()).map_while(|_| events.try_recv().ok()).for_each(|event| server.pass_on(&event));
                 let mut conditions = server.conditions.lock();
-                server.tell(conditions.compare(&snapshots));
+                server.tell(conditions.compare(&snapshots, listed));
             }
         }
     }

@@ -37,10 +37,8 @@ pub(crate) struct Feed {
 
 #[derive(Default)]
 struct Fed {
-    /// With the tag that each follows, if it follows one.
+    /// With the tag that each follows. One without is read at the next look in any case.
     items: BTreeMap<Key, Option<usize>>,
-    /// An item may have another value than at the last look, although the machine has not.
-    needs_full_look: bool,
     wake: Arc<Notify>,
 }
 
@@ -67,7 +65,6 @@ impl Index {
             fed
         });
         fed.items.insert(key, None);
-        fed.needs_full_look = true;
         fed.wake.notify_one();
     }
 
@@ -310,7 +307,6 @@ impl Subscriptions {
         now: Instant,
     ) -> Option<Instant> {
         let fed = self.index.feeds.get_mut(origin)?;
-        let may_have_changed = may_have_changed.filter(|_| !fed.needs_full_look);
         let clock = DateTime::now();
         let mut first_due = None;
         for (&(id, item), tag) in &mut fed.items {
@@ -329,7 +325,6 @@ impl Subscriptions {
                 first_due = Some(first_due.map_or(due, |first: Instant| first.min(due)));
             }
         }
-        fed.needs_full_look = false;
         first_due
     }
 

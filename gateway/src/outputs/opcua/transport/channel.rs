@@ -14,7 +14,7 @@ use opcua::core::comms::chunker::Chunker;
 use opcua::core::comms::secure_channel::{Role, SecureChannel};
 use opcua::core::comms::sequence_number::SequenceNumberHandle;
 use opcua::core::{Message, ResponseMessage};
-use opcua::crypto::{CertificateStore, SecurityPolicy, X509};
+use opcua::crypto::{AesDerivedKeys, CertificateStore, SecurityPolicy, X509};
 use opcua::sync::RwLock;
 use opcua::types::{
     ByteString, ChannelSecurityToken, DateTime, MessageSecurityMode, OpenSecureChannelRequest,
@@ -42,7 +42,9 @@ const SECURITY_ROOM: usize = 2048;
 
 struct Token {
     id: u32,
+    /// For what the server sends.
     keys: SecureChannel,
+    client_keys: Option<AesDerivedKeys>,
     client_nonce: ByteString,
     ends: Instant,
     accepted_until: Instant,
@@ -80,6 +82,21 @@ fn library_channel(id: u32, policy: SecurityPolicy) -> SecureChannel {
     channel.set_security_policy(policy);
     channel.set_security_mode(security_mode(policy));
     channel
+}
+
+/// What follows the token's id in a frame, without padding and signature. The library's function for the same steps panics
+/// at a frame that is short, or whose padding is longer than the frame.
+fn decrypt(policy: SecurityPolicy, keys: &AesDerivedKeys, frame: &[u8]) -> Option<Bytes> {
+    let encrypted =
+        frame.get(CLEAR_LENGTH..).filter(|rest| !rest.is_empty() && rest.len().is_multiple_of(AES_BLOCK))?;
+    let mut plain = [frame, &[0; AES_BLOCK]].concat();
+    let length = policy.symmetric_decrypt(keys, encrypted, &mut plain[CLEAR_LENGTH..]).ok()?;
+    plain.truncate(CLEAR_LENGTH + length);
+    let (signed, signature) = plain.split_at(CLEAR_LENGTH + length.checked_sub(policy.symmetric_signature_size())?);
+    policy.symmetric_verify_signature(keys, signed, signature).ok()?;
+    let size = *signed.last()?;
+    let end = signed.len().checked_sub(usize::from(size) + 1).filter(|end| *end >= CLEAR_LENGTH)?;
+    signed[end..].iter().all(|byte| *byte == size).then(|| Bytes::copy_from_slice(&signed[CLEAR_LENGTH..end]))
 }
 
 impl Channel {
@@ -129,6 +146,7 @@ impl Channel {
 
         let mut keys = library_channel(self.id, self.policy);
         keys.set_security_token(security_token.clone());
+        let mut client_keys = None;
         let nonce = &request.client_nonce;
         if self.policy != SecurityPolicy::None {
             let is_repeated = self.tokens.iter().any(|token| token.client_nonce == *nonce);
@@ -138,12 +156,13 @@ impl Channel {
             keys.set_remote_nonce(nonce.as_ref());
             keys.create_random_nonce();
             keys.derive_keys();
+            client_keys = Some(self.policy.make_secure_channel_keys(keys.local_nonce(), nonce.as_ref()));
         }
         let server_nonce = keys.local_nonce_as_byte_string();
         let client_nonce = keys.remote_nonce_as_byte_string();
         let ends = now + lifetime;
         let accepted_until = ends + (lifetime / 4).max(SHORTEST_GRACE);
-        self.tokens.push_back(Token { id, keys, client_nonce, ends, accepted_until, is_used: false });
+        self.tokens.push_back(Token { id, keys, client_keys, client_nonce, ends, accepted_until, is_used: false });
         self.tokens.drain(..self.tokens.len().saturating_sub(KEPT_TOKENS));
         let response_header = ResponseHeader::new_good(&request.request_header);
         Ok(OpenSecureChannelResponse { response_header, server_protocol_version: 0, security_token, server_nonce })
@@ -166,15 +185,10 @@ impl Channel {
         let Some(token) = self.tokens.iter_mut().find(is_its_own) else {
             return Err(End::Refused(StatusCode::BadSecureChannelTokenUnknown, "its token is unknown or has run out"));
         };
-        // The library would panic at these.
-        let encrypted = frame.len() - CLEAR_LENGTH;
-        if self.policy != SecurityPolicy::None
-            && (encrypted <= self.policy.symmetric_signature_size() || !encrypted.is_multiple_of(AES_BLOCK))
-        {
-            return Err(not_secure);
-        }
-        let plain = token.keys.verify_and_remove_security(frame).ok().filter(|plain| plain.data.len() >= CLEAR_LENGTH);
-        let plain = plain.ok_or(not_secure)?.data.slice(CLEAR_LENGTH..);
+        let plain = match &token.client_keys {
+            Some(keys) => decrypt(self.policy, keys, &frame).ok_or(not_secure)?,
+            None => frame.slice(CLEAR_LENGTH..),
+        };
         token.is_used = true;
         self.take_in_order(plain)
     }

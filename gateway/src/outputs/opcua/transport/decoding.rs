@@ -165,7 +165,8 @@ pub(crate) fn decode(body: &[u8]) -> Result<Request, Undecoded> {
     });
     let options = DecodingOptions {
         max_message_size: limits::MESSAGE,
-        max_array_length: limits::ARRAY_LENGTH,
+        // So that a request with a few operations too many is told just that.
+        max_array_length: 2 * limits::ARRAY_LENGTH,
         max_string_length: limits::STRING_LENGTH,
         max_byte_string_length: limits::STRING_LENGTH,
         ..DecodingOptions::default()

@@ -163,6 +163,9 @@ impl Builder<'_> {
         if let Some(type_definition) = line.type_definition() {
             self.link(&id, "HasTypeDefinition", &named(type_definition));
         }
+        for (reference, target) in line.list("references").filter_map(|entry| entry.split_once(':')) {
+            self.link(&id, reference, &line.namespace.id(target.parse().expect("a numeric id")));
+        }
         for interface in line.list("interfaces") {
             self.link(&id, "HasInterface", &named(interface));
         }
