@@ -57,6 +57,7 @@ class Line:
         self.on_reply: Callable[[bytes], bytes] = lambda frame: frame
         """Gives what reaches the gateway. While it waits, the units get no further request."""
         self.hears_itself = False
+        self.before_echo = b""
         self._far, self._far_port = os.openpty()
         tty.setraw(self._far_port)
         self._units = Units(os.ttyname(self._far_port))
@@ -91,7 +92,7 @@ class Line:
                 # Reads and single writes have eight bytes.
                 request, unread = unread[:8], unread[8:]
                 self.requests.append(request)
-                os.write(near, request * self.hears_itself)
+                os.write(near, (self.before_echo + request) * self.hears_itself)
                 if os.write(self._far, self.on_request(request)) and request[0] in (1, 2):
                     select.select([self._far], [], [], WAIT_LIMIT)
                     os.write(near, self.on_reply(os.read(self._far, 4096)))

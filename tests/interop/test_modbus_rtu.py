@@ -101,6 +101,7 @@ def test_a_port_may_be_missing_at_the_start_and_be_unplugged(packgate, line):
         pytest.param(lambda frame: frame[:4] + bytes([frame[4] ^ 1]) + frame[5:], id="changed"),
         pytest.param(lambda frame: frame[:4], id="cut"),
         pytest.param(lambda frame: b"\0\xff" + frame + b"\0", id="noise"),
+        pytest.param(lambda frame: frame + frame, id="twice"),
         pytest.param(late(0.6), id="late"),
         pytest.param(late(1.0), id="later"),
     ],
@@ -123,8 +124,43 @@ def test_replies_so_late_that_the_unit_is_down_are_credited_to_no_other_register
     wait_for(has_been_down_thrice, "three outages")
 
 
-def test_an_adapter_that_hears_itself_confirms_no_write(packgate, line):
+def test_every_seventh_reply_may_be_lost(packgate, line):
+    line.on_reply = every(7, lambda _frame: b"")
+    stays_right(packgate(HTTP + section(line.path, 1)), line, (1,), 60)
+
+
+def test_a_late_reply_is_not_another_units_with_check_echo_off(packgate, line):
+    held = []
+
+    def hold_back(frame):
+        if frame[0] == 2 and len(line.requests) % 13 == 0:
+            held.append(frame)
+            return b""
+        return (held.pop() if held else b"") + frame
+
+    line.on_reply = hold_back
+    gateway = packgate(HTTP + "".join(section(line.path, unit, SERIAL + "\ncheck_echo = false") for unit in (1, 2)))
+    stays_right(gateway, line, (1, 2), 120)
+
+
+def test_a_unit_that_needs_a_pause_is_read_and_the_pause_is_named(packgate, line):
+    replied = [0.0]
+    line.on_request = lambda frame: frame if time.monotonic() > replied[0] + 0.05 else b""
+    line.on_reply = lambda frame: replied.insert(0, time.monotonic()) or frame
+    gateway = packgate(HTTP + section(line.path, 1))
+    wait_for(lambda: "Fix: request_pause" in gateway.log(), "the advice")
+    wait_right(gateway, 1)
+
+
+def test_a_port_under_two_names_is_not_called_unplugged(packgate, line):
+    gateway = packgate(HTTP + section(line.path, 1) + section(line.path.resolve(), 2))
+    wait_for(lambda: "names it by another `address`" in gateway.log(), "the advice")
+
+
+@pytest.mark.parametrize("stray", [b"", b"\0"], ids=["clean", "stray_byte"])
+def test_an_adapter_that_hears_itself_confirms_no_write(packgate, line, stray):
     line.hears_itself = True
+    line.before_echo = stray
     line.on_request = lambda frame: frame if frame[1] == 3 else b""
     gateway = packgate(HTTP + section(line.path, 1))
     stays_right(gateway, line, (1,), 30)

@@ -10,6 +10,10 @@ use super::{Look, Once, Verdict, correction};
 use crate::runtime::{WrongProtocol, source_of};
 
 const LEFT_OUT: [&str; 2] = ["tag_breaks_link", "register_ignored"];
+/// Findings that only a machine can have that has answered in its protocol.
+const HAS_ANSWERED: [&str; 4] = ["wrong_echo", "extra_bytes", "timeouts", "needs_connect_pause"];
+/// One cycle of this length is evidence enough.
+const LONG_CYCLE: Duration = Duration::from_secs(20);
 
 /// An address that answers, but has never answered in the configured protocol.
 #[derive(Default)]
@@ -18,8 +22,9 @@ pub(super) struct OtherProtocol(Once);
 impl OtherProtocol {
     pub(super) fn check(&mut self, look: &Look) -> Option<Verdict> {
         let WrongProtocol { kind, name, fix } = source_of(look.spec).advice().wrong_protocol.as_ref()?;
-        // A refusal is an answer too, and so is a reply with the wrong ids.
-        if look.snapshot.data_at.is_some() || look.stats.latency.count > 0 || look.has_finding("wrong_echo") {
+        // A refusal is an answer too, and so is a reply that could not be used.
+        let has_answered = look.snapshot.data_at.is_some() || look.stats.latency.count > 0;
+        if has_answered || HAS_ANSWERED.iter().any(|kind| look.has_finding(kind)) {
             return self.0.close(kind);
         }
         let failure = look.stats.last_failure.filter(|failure| look.stats.failures[*failure as usize] >= 2)?;
@@ -28,8 +33,8 @@ impl OtherProtocol {
         let evidence = match failure {
             Failure::Garbage => format!("{address} answers, but it is not {name}: {reason}"),
             Failure::Timeout | Failure::Closed => format!(
-                "{address} can be reached but has never answered in {name} ({reason}); it may also be slower than \
-                 `timeout`, or another client holds its only connection"
+                "{address} can be reached but has never answered in {name} ({reason}); it may also be that \
+                 another client holds its only connection"
             ),
             Failure::Connect | Failure::Refused => return None,
         };
@@ -42,6 +47,8 @@ impl OtherProtocol {
 pub(super) struct Pace {
     cycles: u64,
     overruns: u64,
+    /// The requests that had been missed when the last cycle ended.
+    misses: u64,
     /// The unbroken run of cycles that were too slow: how many, the shortest and the longest.
     slow: Option<(u32, Duration, Duration)>,
 }
@@ -53,6 +60,11 @@ impl Pace {
         let cycles = stats.cycles.saturating_sub(std::mem::replace(&mut self.cycles, stats.cycles));
         let overruns = stats.overruns.saturating_sub(std::mem::replace(&mut self.overruns, stats.overruns));
         let cycle = stats.cycle.filter(|_| cycles > 0)?;
+        // Waiting for a lost reply says nothing of how fast the machine is.
+        let misses = stats.failures[Failure::Timeout as usize] + stats.failures[Failure::Garbage as usize];
+        let missed = misses.saturating_sub(std::mem::replace(&mut self.misses, misses));
+        let cycle =
+            cycle.saturating_sub(look.spec.timing.timeout.saturating_mul(missed.try_into().unwrap_or(u32::MAX)));
         let (count, shortest, longest) = self.slow.take().unwrap_or((0, cycle, cycle));
         if overruns < cycles || cycle < poll.mul_f64(1.1) {
             return None;
@@ -60,7 +72,7 @@ impl Pace {
         let count = count + cycles as u32;
         let shortest = shortest.min(cycle);
         let longest = longest.max(cycle);
-        if count < 2 || shortest * count < Duration::from_secs(4) {
+        if count < 2 && (missed > 0 || cycle < LONG_CYCLE.max(2 * poll)) || shortest * count < Duration::from_secs(4) {
             self.slow = Some((count, shortest, longest));
             return None;
         }
@@ -97,7 +109,7 @@ fn rounded_up(time: Duration) -> String {
     }
 }
 
-/// A machine that answers, but time and again too late.
+/// A machine that answers, but time and again too late, where its source cannot tell that from a lost reply.
 #[derive(Default)]
 pub(super) struct Timeouts {
     timeouts: u64,
@@ -110,7 +122,7 @@ impl Timeouts {
         let timeouts = look.stats.late_replies;
         let timeout = look.spec.timing.timeout;
         let before = std::mem::replace(&mut self.timeouts, timeouts);
-        if timeouts == before {
+        if timeouts == before || source_of(look.spec).hears_late_replies() {
             return None;
         }
         self.first = self.first.filter(|(since, ..)| look.elapsed < *since + Duration::from_mins(1));
@@ -148,7 +160,7 @@ impl Refusals {
         };
         refused.retain(|tag| tags[*tag].value.is_err() && !is_left_out(&look.spec.point(*tag).name));
         let Some(first) = refused.first().map(|tag| look.spec.point(*tag)) else { return self.once.close(Self::KIND) };
-        if self.once == Once::Given || look.elapsed < Duration::from_secs(5) {
+        if self.once == Once::Given || look.elapsed < Duration::from_secs(5) || look.has_finding("stays_busy") {
             return None;
         }
         let more = if refused.len() > 1 { format!(" and {} more tags", refused.len() - 1) } else { String::new() };

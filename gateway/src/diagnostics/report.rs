@@ -29,6 +29,12 @@ pub(crate) struct MachineReport {
     pub cycle_ms: Option<u64>,
     pub links_lost: u64,
     pub findings: Vec<Finding>,
+    /// It has answered since the gateway started.
+    #[serde(default)]
+    pub has_answered: bool,
+    /// It is down although it can be reached, since it has let a request time out.
+    #[serde(default)]
+    pub is_silent: bool,
 }
 
 pub(crate) fn report(plant: &Plant) -> Report {
@@ -54,6 +60,8 @@ impl MachineReport {
             cycle_ms: stats.cycle.map(|cycle| cycle.as_millis() as u64),
             links_lost: lost.iter().sum(),
             findings: machine.findings(),
+            has_answered: stats.latency.count > 0,
+            is_silent: !snapshot.online && stats.last_failure == Some(Failure::Timeout),
         }
     }
 
@@ -63,6 +71,9 @@ impl MachineReport {
             && self.speed != Some(0.0)
             && self.processed.is_some_and(|count| Some(count) == first_count)
             && self.findings.iter().all(|finding| finding.kind != Standstill::KIND);
-        self.online && (stands || self.cycles < 3 && self.findings.is_empty())
+        let is_explained = |finding: &Finding| finding.needs_fix() && !finding.kind.starts_with("not_");
+        // The pauses that a silent machine may need after connecting take a while to try.
+        let is_open = (self.is_silent || self.online && self.cycles < 3) && !self.findings.iter().any(is_explained);
+        is_open || self.online && stands
     }
 }

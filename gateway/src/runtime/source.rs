@@ -136,6 +136,11 @@ pub(crate) trait Source: Addressing {
         None
     }
 
+    /// Whether it tells a late reply from a lost one, and so says by itself when `timeout` is too short.
+    fn hears_late_replies(&self) -> bool {
+        false
+    }
+
     fn advice(&self) -> &'static Advice;
 }
 

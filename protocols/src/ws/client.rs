@@ -112,6 +112,11 @@ impl Client {
         self.in_step
     }
 
+    /// Gives up the client, and leaves its connection open.
+    pub fn into_stream(self) -> TcpStream {
+        self.stream
+    }
+
     /// Waits between exchanges until the machine closes the connection or speaks unasked. Cancel-safe.
     pub async fn lost(&mut self) -> Error {
         loop {
@@ -166,7 +171,7 @@ impl Client {
             if index + 1 < reads.len() {
                 self.deadline.renew();
             } else if !self.input.is_empty() {
-                return Err(Garbage::Unsolicited.into());
+                return Err(Garbage::Surplus.into());
             }
             each(index, reply);
         }
@@ -219,7 +224,7 @@ impl Client {
                 self.in_step = self.input.is_empty() && !matches!(request, Request::WriteText(..));
                 Err(Error::Refused(status))
             }
-            _ if !self.input.is_empty() => Err(Garbage::Unsolicited.into()),
+            _ if !self.input.is_empty() => Err(Garbage::Surplus.into()),
             reply => {
                 self.in_step = true;
                 Ok(reply)

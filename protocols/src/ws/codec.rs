@@ -52,6 +52,9 @@ pub enum Garbage {
     /// Bytes arrived when no reply was due.
     #[error("the machine sent bytes that nobody asked for")]
     Unsolicited,
+    /// A whole reply came, and more behind it.
+    #[error("the machine sent more bytes behind its reply")]
+    Surplus,
 }
 
 /// A request that a server refuses without looking at its data.

@@ -1,7 +1,7 @@
 use std::time::{Duration, Instant};
 
 use super::{assert_has, not_ws};
-use crate::support::{Answer, Folder, Gateway, Machine, fixture};
+use crate::support::{Answer, Folder, Gateway, Machine, fixture, frame, wait_until};
 
 /// A filler whose `counter` rises by 850 a minute.
 fn producing(counter: u16) -> Machine {
@@ -97,9 +97,53 @@ fn replies_that_keep_coming_late_call_for_a_longer_timeout() {
     let mut requests = 0;
     machine.script(move |_| {
         requests += 1;
-        if requests % 40 == 0 { Answer::Silence } else { Answer::Normal }
+        if requests % 40 == 0 { Answer::Late(Duration::from_millis(700)) } else { Answer::Normal }
     });
-    Gateway::start(&machine.section("late").replace("5s", "500ms")).wait_for_log(r#"Fix: timeout = "2s""#);
+    Gateway::start(&machine.section("late").replace("5s", "500ms")).wait_for_log("Fix: timeout = ");
+}
+
+#[test]
+fn replies_that_are_lost_call_for_no_longer_timeout() {
+    let machine = stopped();
+    let mut requests = 0;
+    machine.script(move |_| {
+        requests += 1;
+        if requests % 20 == 0 { Answer::Silence } else { Answer::Normal }
+    });
+    let gateway = Gateway::start(&machine.section("lossy").replace("5s", "500ms"));
+    wait_until("many losses", || machine.connections() > 6);
+    gateway.wait_for_log("now and then a reply is lost");
+    assert!(!gateway.log().contains("Fix: timeout"), "{}", gateway.log());
+}
+
+#[test]
+fn a_machine_that_answers_in_ws_but_cannot_be_read_is_told_why() {
+    let scripts: [(&str, fn(u16) -> Answer, &str); 4] = [
+        ("slow", |_| Answer::Late(Duration::from_millis(700)), "timeouts"),
+        ("line_end", |tag| Answer::Bytes([frame(0, tag, 1), b"\r\n".to_vec()].concat()), "extra_bytes"),
+        ("twice", |tag| Answer::Bytes(frame(0, tag, 1).repeat(2)), "extra_bytes"),
+        ("busy", |_| Answer::Status(0xcccc), "stays_busy"),
+    ];
+    let machines = scripts.map(|(name, script, _)| {
+        let machine = stopped();
+        machine.script(move |request| script(request.tag));
+        (machine.section(name).replace("5s", "500ms"), machine)
+    });
+    let gateway = Gateway::start(&machines.iter().map(|(section, _)| section.as_str()).collect::<String>());
+    let kinds = || {
+        let shown = gateway.folder.run(&["doctor", "packgate.toml", "--json", "--watch", "500ms"]).stdout;
+        let report: serde_json::Value = serde_json::from_str(&shown).unwrap();
+        let kinds = |machine: &serde_json::Value| {
+            machine["findings"].as_array().unwrap().iter().map(|it| it["kind"].as_str().unwrap().to_owned()).collect()
+        };
+        report["machines"].as_array().unwrap().iter().map(kinds).collect::<Vec<Vec<_>>>()
+    };
+    wait_until("each machine's finding", || {
+        kinds()
+            .iter()
+            .zip(scripts)
+            .all(|(kinds, (.., kind))| kinds.iter().any(|it| it == kind) && !kinds.contains(&"not_ws".into()))
+    });
 }
 
 #[test]

@@ -98,6 +98,18 @@ fn a_long_read_that_is_ignored_is_made_in_parts_and_the_suggested_key_spares_the
 }
 
 #[test]
+fn counter_and_speed_are_read_by_themselves_before_a_silent_register_is_searched_for() {
+    let device = counting_device();
+    device.script(|request| if request.address == 1 { Answer::Silence } else { Answer::Normal });
+    let production = "registers.ProdProcessedCount.address = 61\nregisters.CurMachSpeed.address = 62";
+    let gateway = run(&device, &(values(1..=60) + production));
+    executes_until(&gateway, "the speed", || gateway.metrics().of("packer", "packml_current_speed").is_some());
+    let requests = device.requests();
+    let before = requests.iter().position(|request| (request.address, request.count) == (61, 2)).unwrap();
+    assert!(requests[..before].iter().all(|request| request.address == 0 || request.count >= 60), "{requests:?}");
+}
+
+#[test]
 fn an_unbound_address_that_is_ignored_calls_for_max_gap() {
     let device = counting_device();
     device.script(|request| if request.address < 12 && request.count > 2 { Answer::Silence } else { Answer::Normal });
@@ -139,16 +151,17 @@ fn a_marker_is_no_value_and_is_pointed_out_where_it_is_not_configured() {
 
 #[test]
 fn bcd_is_read_written_and_counted_over_its_top() {
-    let device = Device::new(&[6, 0x9995, 0x5678, 0x1234, 0x12a4]);
+    let device = Device::new(&[6, 0x9995, 0x5678, 0x1234, 0x12a4, 0x9999]);
     let gateway = run(
         &device,
         "writable = ['wide']
          registers.ProdProcessedCount = { address = 1, type = 'bcd16' }
          registers.wide = { address = 2, type = 'bcd32', byte_order = 'CDAB' }
+         registers.marked = { address = 5, type = 'bcd16', invalid = [9999] }
          registers.broken = { address = 4, type = 'bcd16' }",
     );
     wait_eq(|| tag(&gateway, "wide"), Some(12_345_678.0));
-    assert_eq!(tag(&gateway, "broken"), None);
+    assert_eq!([tag(&gateway, "broken"), tag(&gateway, "marked")], [None; 2]);
     assert_eq!(write(&gateway, "wide", json!(100_000_000)), "out_of_range");
     assert_eq!(write(&gateway, "wide", json!(90_001)), "done");
     assert_eq!(device.writes(), [[16, 0, 2, 0, 2, 4, 0, 1, 0, 9]]);

@@ -5,7 +5,6 @@
 
 use std::time::{Duration, Instant};
 
-use super::quirks::Miss;
 use super::{Origin, Poller, Sent};
 use crate::Failure;
 
@@ -15,6 +14,8 @@ const RETRY_PAUSES: (Duration, Duration) = (Duration::from_millis(25), Duration:
 const BUSY_PAUSES: (Duration, Duration) = (Duration::from_millis(20), Duration::from_millis(500));
 /// A read at which this many links in a row have ended is left out.
 const LINKS_TO_BLAME: u8 = 2;
+/// A machine that loses replies gets up to so many more tries, since several may be lost in a row by chance.
+const TRIES_IF_LOSSY: u8 = 2;
 /// See [`Poller::short_limit`].
 const SHORTEST_LIMIT: Duration = Duration::from_millis(100);
 const LIMIT_FACTOR: u32 = 10;
@@ -65,7 +66,7 @@ impl Poller {
         let was_expected = sent.is_some_and(|sent| self.blame(&mut trouble, sent, failure, now));
         trouble.misses = trouble.misses.saturating_add(1);
         trouble.telling_misses = trouble.telling_misses.saturating_add(u8::from(!was_expected));
-        trouble.not_before = now + self.pause_after(trouble.misses, failure);
+        trouble.not_before = now + pause_after(trouble.misses);
         let is_down =
             trouble.telling_misses >= self.misses_to_be_down() && now >= trouble.since + self.timing.patience();
         self.trouble = Some(trouble);
@@ -82,7 +83,7 @@ impl Poller {
             (Origin::Lane(lane), &[(_, read)]) => {
                 self.schedule.charge(lane, now - sent.at, false);
                 if self.reads[read].misses == 0 {
-                    self.first_miss = Some((read, Miss { failure, pause: sent.pause }));
+                    self.first_miss = Some(read);
                 }
                 if self.schedule.lanes[lane].singly > 0 {
                     self.quirks.batch_explained();
@@ -95,7 +96,7 @@ impl Poller {
             (Origin::Lane(lane), batch) => {
                 self.schedule.lanes[lane].singly = batch.len();
                 self.schedule.charge(lane, now - sent.at, false);
-                self.quirks.batch_failed(failure);
+                self.quirks.batch_failed();
             }
             _ => {
                 if let Some((read, _)) = trouble.suspect {
@@ -106,15 +107,13 @@ impl Poller {
         sent.limit.is_some()
     }
 
-    fn pause_after(&self, misses: u8, failure: Failure) -> Duration {
-        let (first, longest) = RETRY_PAUSES;
-        let pause = if misses > 1 { (first * (1 << (misses - 2).min(8))).min(longest) } else { Duration::ZERO };
-        if failure == Failure::Timeout { pause.max(self.late_reply_wait) } else { pause }
+    fn retries(&self) -> u8 {
+        self.timing.retries + if self.quirks.is_lossy { self.timing.retries.min(TRIES_IF_LOSSY) } else { 0 }
     }
 
     /// The last of them is a witness, unless the machine has only one value.
     fn misses_to_be_down(&self) -> u8 {
-        match self.timing.retries {
+        match self.retries() {
             0 if self.reads.len() == 1 => 1,
             0 => 2,
             retries => retries.max(2) + 1,
@@ -123,8 +122,8 @@ impl Poller {
 
     /// How much longer than a timeout a value may stay unread, while it is being asked for again.
     pub(super) fn grace(&self) -> Duration {
-        let pauses = self.timing.request_pause + self.timing.connect_pause + self.learnt_pause + RETRY_PAUSES.1 / 2;
-        u32::from(self.misses_to_be_down() - 1) * (self.timing.timeout + self.late_reply_wait + pauses)
+        let pauses = self.request_pause + self.connect_pause + RETRY_PAUSES.1 / 2;
+        u32::from(self.misses_to_be_down() - 1) * (self.timing.timeout + pauses)
     }
 
     /// On a machine that is known to ignore reads, one that it has never answered is given up sooner.
@@ -135,14 +134,14 @@ impl Poller {
     /// Such a read waits only for a multiple of the slowest reply. Its later tries get the whole timeout.
     pub(super) fn short_limit(&self, read: usize) -> Option<Duration> {
         let limit = (LIMIT_FACTOR * self.slowest_reply).max(SHORTEST_LIMIT);
-        (self.is_unlikely(read) && self.late_reply_wait.is_zero() && limit < self.timing.timeout).then_some(limit)
+        (self.is_unlikely(read) && limit < self.timing.timeout).then_some(limit)
     }
 
     fn has_failed(&self, read: usize) -> bool {
         let retries = match self.is_unlikely(read) {
             true if self.reads[read].can_split => 0,
             true => self.timing.retries.min(1),
-            false => self.timing.retries,
+            false => self.retries(),
         };
         self.reads[read].misses > retries
     }
@@ -158,9 +157,13 @@ impl Poller {
         Some(Unanswered { read, failure })
     }
 
-    /// The machine has answered a request that was not the poller's, or a part of a batch.
+    /// The machine has answered a request that was not the poller's, or a part of a batch, or has sent a reply that
+    /// could not be believed.
     pub fn heard(&mut self) {
         self.has_replied = true;
+        if let (Some(_), &[(_, read)]) = (self.sent, self.batch.as_slice()) {
+            self.reads[read].misses = self.reads[read].misses.min(1);
+        }
         if let Some(trouble) = &mut self.trouble {
             trouble.telling_misses = 0;
         }
@@ -192,6 +195,15 @@ impl Poller {
         witness.or_else(|| self.left_out.reads().next())
     }
 
+    /// Whether the machine was busy at each try of this read, and has not answered it since.
+    pub fn stays_busy(&self, read: usize) -> bool {
+        self.reads[read].stays_busy
+    }
+
+    pub fn has_busy_reads(&self) -> bool {
+        self.reads.iter().any(|read| read.stays_busy && read.is_wanted)
+    }
+
     /// The machine is too busy for the read at this place of the batch. Returns whether it will be asked for again.
     /// If not, the source goes on as for a refusal, with [`Self::pass_over`].
     pub fn busy(&mut self, place: usize, now: Instant) -> bool {
@@ -202,8 +214,11 @@ impl Poller {
         let read = &mut self.reads[self.batch[place].1];
         let lane = &mut self.schedule.lanes[number];
         let tries = lane.busy.take().map_or(0, |(tries, _)| tries);
-        if tries >= self.timing.retries || lane.has_given_up || read.stays_busy {
-            lane.has_given_up = true;
+        // The first further try is quick, so every read gets it. The slow ones would hold up a whole lane.
+        let retries =
+            if lane.has_given_up || read.stays_busy { self.timing.retries.min(1) } else { self.timing.retries };
+        if tries >= retries {
+            lane.has_given_up |= !read.stays_busy;
             read.stays_busy = true;
             return false;
         }
@@ -213,4 +228,9 @@ impl Poller {
         self.is_stalled = true;
         true
     }
+}
+
+fn pause_after(misses: u8) -> Duration {
+    let (first, longest) = RETRY_PAUSES;
+    if misses > 1 { (first * (1 << (misses - 2).min(8))).min(longest) } else { Duration::ZERO }
 }

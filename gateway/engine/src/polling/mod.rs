@@ -2,13 +2,16 @@
 //!
 //! The source numbers its reads, each of which is one request. `schedule` shares the machine's time among them, `misses`
 //! tells a lost reply from a read that is never answered and from a machine that is gone, and `left_out` keeps the reads
-//! that are never answered. `pacing` is about the connection, and `quirks` turns what was seen into findings.
+//! that are never answered. `quirks` turns what was seen into findings. `pacing` is about the connection, with what
+//! `request_pause` and `lateness` learn of each unit behind it.
 
 mod kind;
+mod lateness;
 mod left_out;
 mod misses;
 mod pacing;
 mod quirks;
+mod request_pause;
 mod schedule;
 #[cfg(test)]
 mod tests;
@@ -20,7 +23,7 @@ use self::left_out::LeftOut;
 use self::misses::Trouble;
 pub use self::misses::{Down, Unanswered};
 pub use self::pacing::Pacing;
-use self::quirks::{Miss, Quirks};
+use self::quirks::Quirks;
 use self::schedule::Schedule;
 use crate::{Finding, Pace, Readings, Timing};
 
@@ -62,6 +65,8 @@ struct Read {
     is_wanted: bool,
     /// It holds several values, which could be read apart.
     can_split: bool,
+    /// Which of its lanes makes it, if it is in several.
+    kind: Option<ReadKind>,
     is_left_out: bool,
     has_answered: bool,
     stays_busy: bool,
@@ -75,8 +80,8 @@ struct Read {
 }
 
 impl Read {
-    fn is_polled(&self) -> bool {
-        self.is_wanted && !self.is_left_out
+    fn is_polled_as(&self, kind: ReadKind) -> bool {
+        self.is_wanted && !self.is_left_out && self.kind.is_none_or(|own| own == kind)
     }
 
     fn is_changing(&self) -> bool {
@@ -96,8 +101,8 @@ enum Origin {
 struct Sent {
     origin: Origin,
     at: Instant,
-    /// From the reply before it.
-    pause: Duration,
+    /// See [`Poller::reply_took`].
+    reply_time: Option<Duration>,
     limit: Option<Duration>,
 }
 
@@ -111,10 +116,9 @@ pub struct Poller {
     schedule: Schedule,
     left_out: LeftOut,
     quirks: Quirks,
-    /// How long the wire is left alone after a timeout, where a late reply could still come on it.
-    late_reply_wait: Duration,
-    /// See [`Pacing::learnt_pause`].
-    learnt_pause: Duration,
+    /// As configured, or longer if [`Pacing`] has learnt so.
+    request_pause: Duration,
+    connect_pause: Duration,
 
     sent: Option<Sent>,
     /// Each read after its place in its lane.
@@ -126,7 +130,10 @@ pub struct Poller {
     takes_batches: bool,
 
     trouble: Option<Trouble>,
-    first_miss: Option<(usize, Miss)>,
+    /// The read that was missed, until it is answered or left out.
+    first_miss: Option<usize>,
+    /// That may be for want of a pause.
+    miss_is_explained: bool,
     /// From earlier links.
     blamed: Option<Unanswered>,
     /// The first request of the next link is a witness.
@@ -151,6 +158,7 @@ pub struct Poller {
 
 impl Poller {
     /// `reads` are numbers below `count`, in the order in which they are to be made. All are wanted at first.
+    /// One that is given with several kinds gets its present one by [`Self::renew`].
     pub fn new(timing: Timing, count: usize, reads: &[(usize, ReadKind)], now: Instant) -> Self {
         let mut all = vec![Read::default(); count];
         for (read, _) in reads {
@@ -162,8 +170,8 @@ impl Poller {
             reads: all,
             left_out: LeftOut::new(now),
             quirks: Quirks::default(),
-            late_reply_wait: Duration::ZERO,
-            learnt_pause: Duration::ZERO,
+            request_pause: timing.request_pause,
+            connect_pause: timing.connect_pause,
             sent: None,
             batch: Vec::new(),
             is_stalled: false,
@@ -171,6 +179,7 @@ impl Poller {
             takes_batches: timing.request_pause.is_zero(),
             trouble: None,
             first_miss: None,
+            miss_is_explained: false,
             blamed: None,
             needs_witness: false,
             witnesses: 0,
@@ -187,13 +196,11 @@ impl Poller {
         }
     }
 
-    /// For a wire on which a late reply cannot be cut off, such as a serial line.
-    pub fn wait_for_late_replies(&mut self) {
-        self.late_reply_wait = self.timing.timeout / 2;
-    }
-
-    pub fn allow_for(&mut self, pacing: &Pacing) {
-        self.learnt_pause = pacing.learnt_pause();
+    /// Takes over what is known of the connection. Call it before each turn, and before [`Self::missed`].
+    pub fn allow_for(&mut self, pacing: &Pacing, unit: u8) {
+        self.request_pause = self.timing.request_pause.max(pacing.learnt_request_pause(unit));
+        self.connect_pause = self.timing.connect_pause + pacing.learnt_connect_pause();
+        self.miss_is_explained |= pacing.explains_miss(unit);
     }
 
     /// Call it before the first turn of each link.
@@ -231,9 +238,9 @@ impl Poller {
     }
 
     /// The read is wanted, and is another request from now on, of which nothing is known yet.
-    pub fn renew(&mut self, read: usize, can_split: bool) {
+    pub fn renew(&mut self, read: usize, kind: ReadKind, can_split: bool) {
         self.left_out.remove(read);
-        self.reads[read] = Read { is_read: true, is_wanted: true, can_split, ..Read::default() };
+        self.reads[read] = Read { is_read: true, is_wanted: true, kind: Some(kind), can_split, ..Read::default() };
     }
 
     pub fn has_answered(&self, read: usize) -> bool {
@@ -339,8 +346,7 @@ impl Poller {
     }
 
     fn send(&mut self, origin: Origin, limit: Option<Duration>, now: Instant) {
-        let pause = if self.has_replied { now - self.last_reply } else { Duration::MAX / 2 };
-        self.sent = Some(Sent { origin, at: now, pause, limit });
+        self.sent = Some(Sent { origin, at: now, reply_time: None, limit });
     }
 
     /// The reads of the present turn.
@@ -352,6 +358,11 @@ impl Poller {
         self.batch[place].1
     }
 
+    /// For a turn that may have been more than one request and its reply: how long the last reply took.
+    pub fn reply_took(&mut self, time: Duration) {
+        self.sent.iter_mut().for_each(|sent| sent.reply_time = Some(time));
+    }
+
     /// The machine has replied to the present turn. The source must split or leave out the read that is returned.
     pub fn replied(&mut self, now: Instant) -> Option<Unanswered> {
         let sent = self.sent?;
@@ -361,18 +372,20 @@ impl Poller {
         self.witnesses = 0;
         self.last_reply = now;
         self.heartbeat_at = now + self.timing.heartbeat;
-        self.quirks.answered_after(sent.pause);
+        self.quirks.answered(now);
         if self.batch.len() > 1 {
             self.quirks.batch_answered();
         } else {
-            self.slowest_reply = self.slowest_reply.max(took);
+            self.slowest_reply = self.slowest_reply.max(sent.reply_time.unwrap_or(took));
         }
         if let Origin::Lane(lane) = sent.origin {
-            self.schedule.charge(lane, took + self.timing.request_pause, true);
+            self.schedule.charge(lane, took + self.request_pause, true);
         }
-        if let Some((_, miss)) = self.first_miss.take_if(|(read, _)| self.batch.iter().any(|(_, own)| own == read)) {
-            self.quirks.made_good(miss, now);
+        let is_made_good = self.first_miss.take_if(|read| self.batch.iter().any(|(_, own)| own == read)).is_some();
+        if is_made_good {
+            self.quirks.made_good(self.miss_is_explained, now);
         }
+        self.miss_is_explained &= self.first_miss.is_some();
         let unanswered = self.end_trouble(sent.origin, now);
         self.has_news |= unanswered.is_some();
         unanswered
@@ -425,7 +438,6 @@ impl Poller {
     /// Notes in `readings` how long the passes take. Call it also when [`Self::next`] gave no turn.
     pub fn end_turn(&mut self, now: Instant, readings: &mut Readings) -> TurnEnd {
         self.sent = None;
-        readings.stats.late_replies += std::mem::take(&mut self.quirks.late_replies);
         let mut end = TurnEnd { findings: std::mem::take(&mut self.quirks.findings), ..TurnEnd::default() };
         if self.trouble.is_some() {
             return end;
@@ -440,6 +452,9 @@ impl Poller {
         if let Some(took) = ended.cycle {
             readings.cycle_done(took, self.timing.poll);
             end.cycle_ended = true;
+            if let Some(period) = self.schedule.crowding_period().filter(|_| took > 2 * self.timing.poll) {
+                self.quirks.crowded_out(period);
+            }
         }
         let is_due = ended.state && self.has_published || self.publish_by <= now || now < self.schedule.due();
         end.publish = end.cycle_ended || self.has_news && is_due;

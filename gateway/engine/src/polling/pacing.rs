@@ -3,10 +3,13 @@
 //! A device may hang up after a number of replies. A read that runs into that is simply sent again, but a write would be
 //! lost. So the number is learnt, and the connection is then replaced in good time.
 
+use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use humantime::format_duration;
 
+use super::lateness::Lateness;
+use super::request_pause::RequestPause;
 use crate::{Finding, Timing};
 
 /// So many connections in a row must end after the same number of replies.
@@ -29,14 +32,44 @@ enum WarmUp {
     NotNeeded,
 }
 
+/// What is learnt of each unit behind the connection.
+#[derive(Default)]
+struct Unit {
+    /// After its own reply, and after another unit's. A device may need either.
+    pauses: [RequestPause; 2],
+    lateness: Lateness,
+    /// How long its late replies took, since its findings were last taken.
+    late: Vec<Duration>,
+    findings: Vec<Finding>,
+}
+
+/// The request that waits for its reply.
+#[derive(Clone, Copy)]
+struct Request {
+    unit: u8,
+    /// From the last reply on the connection.
+    pause: Duration,
+    follows_own_reply: bool,
+}
+
+impl Request {
+    /// In the order of [`Unit::pauses`].
+    fn pauses(self) -> [Option<Duration>; 2] {
+        [self.follows_own_reply, !self.follows_own_reply].map(|is_of_kind| is_of_kind.then_some(self.pause))
+    }
+}
+
 pub struct Pacing {
+    units: BTreeMap<u8, Unit>,
+    request: Option<Request>,
     /// On the present connection.
     replies: usize,
     /// What was added to `connect_pause` for it.
     added_pause: Duration,
     must_be_replaced: bool,
     ready_at: Option<Instant>,
-    last_reply: Option<Instant>,
+    /// With its unit.
+    last_reply: Option<(Instant, u8)>,
     /// After how many replies the device closed the last connection, until the next one shows that it still answers.
     closed_after: Option<usize>,
     /// After how many replies it has closed connections, and how many in a row.
@@ -46,12 +79,14 @@ pub struct Pacing {
     warm_up: WarmUp,
     /// As it was configured while the warm-up was learnt.
     connect_pause: Duration,
-    pub findings: Vec<Finding>,
+    findings: Vec<Finding>,
 }
 
 impl Default for Pacing {
     fn default() -> Self {
         Self {
+            units: BTreeMap::new(),
+            request: None,
             replies: 0,
             added_pause: Duration::ZERO,
             must_be_replaced: false,
@@ -73,8 +108,9 @@ impl Pacing {
             self.warm_up = WarmUp::NotNeeded;
         }
         self.added_pause = match self.warm_up {
-            WarmUp::Unknown(2) => Duration::from_secs(2),
-            WarmUp::Unknown(silent) if silent % 10 == 5 => Duration::from_secs(5),
+            WarmUp::Unknown(2) => Duration::from_millis(500),
+            WarmUp::Unknown(3) => Duration::from_secs(2),
+            WarmUp::Unknown(silent) if silent % 10 == 4 => Duration::from_secs(5),
             WarmUp::Needed(pause) => pause,
             _ => Duration::ZERO,
         };
@@ -84,8 +120,42 @@ impl Pacing {
     }
 
     /// When a request may leave. On a shared connection, both the unit that spoke last and the next one get their pause.
-    pub fn ready_at(&self, timing: &Timing) -> Option<Instant> {
-        self.ready_at.max(self.last_reply.map(|last| last + timing.request_pause))
+    pub fn ready_at(&self, unit: u8, timing: &Timing) -> Option<Instant> {
+        let pause = timing.request_pause.max(self.learnt_request_pause(unit));
+        self.ready_at.max(self.last_reply.map(|(last, _)| last + pause))
+    }
+
+    /// A request to `unit` leaves.
+    pub fn sent(&mut self, unit: u8, now: Instant) {
+        self.request = self.last_reply.map(|(last, spoke)| Request {
+            unit,
+            pause: now.saturating_duration_since(last),
+            follows_own_reply: spoke == unit,
+        });
+    }
+
+    /// It has been met with silence.
+    pub fn missed(&mut self) {
+        if let Some(request) = self.request.take() {
+            let pauses = self.units.entry(request.unit).or_default().pauses.iter_mut();
+            pauses.zip(request.pauses()).for_each(|(learnt, pause)| learnt.missed(pause));
+        }
+    }
+
+    /// The reply to a request that was missed has been heard after all.
+    pub fn came_late(&mut self, unit: u8, took: Duration) {
+        let unit = self.units.entry(unit).or_default();
+        unit.late.push(took);
+        unit.pauses.iter_mut().for_each(RequestPause::came_late);
+    }
+
+    /// What has been found of the connection and of this unit, since it was last asked.
+    pub fn take_findings(&mut self, unit: u8, timing: &Timing, now: Instant) -> Vec<Finding> {
+        if let Some(Unit { lateness, late, findings, .. }) = self.units.get_mut(&unit) {
+            self.findings.append(findings);
+            self.findings.extend(late.drain(..).filter_map(|took| lateness.note(took, timing, now)));
+        }
+        std::mem::take(&mut self.findings)
     }
 
     /// How many more requests the connection takes.
@@ -100,7 +170,13 @@ impl Pacing {
     /// `count` replies have come from `unit`.
     pub fn replied(&mut self, unit: u8, count: usize, timing: &Timing, now: Instant) {
         self.replies = self.replies.saturating_add(count);
-        self.last_reply = Some(now);
+        self.last_reply = Some((now, unit));
+        let own = self.units.entry(unit).or_default();
+        own.lateness.has_been_in_time = true;
+        if let Some(request) = self.request.take_if(|request| request.unit == unit) {
+            let pauses = own.pauses.iter_mut().zip(request.pauses());
+            own.findings.extend(pauses.filter_map(|(learnt, pause)| learnt.answered(pause)));
+        }
         self.ready_at = Some(now + timing.request_pause);
         if let Some(replies) = self.closed_after.take() {
             self.note_end(replies);
@@ -155,8 +231,18 @@ impl Pacing {
         };
     }
 
+    pub(super) fn learnt_request_pause(&self, unit: u8) -> Duration {
+        self.units.get(&unit).map_or(Duration::ZERO, |unit| unit.pauses[0].learnt.max(unit.pauses[1].learnt))
+    }
+
+    /// Whether the unit's last miss may be for want of a pause, and so is no lost reply.
+    pub(super) fn explains_miss(&self, unit: u8) -> bool {
+        matches!(self.warm_up, WarmUp::Checking { .. })
+            || self.units.get(&unit).is_some_and(|unit| unit.pauses.iter().any(RequestPause::explains_miss))
+    }
+
     /// What a new connection costs beyond `connect_pause`.
-    pub fn learnt_pause(&self) -> Duration {
+    pub(super) fn learnt_connect_pause(&self) -> Duration {
         match self.warm_up {
             WarmUp::Checking { pause, .. } | WarmUp::Needed(pause) => pause,
             WarmUp::Unknown(_) | WarmUp::NotNeeded => Duration::ZERO,

@@ -16,6 +16,9 @@ const COUNTER_WEIGHT: f64 = 8.0;
 /// Of the changing and the still values together.
 const OTHERS_WEIGHT: f64 = 4.0;
 const SELDOM_WEIGHT: f64 = 2.0;
+/// Of all lanes together that are [greedy](Lane::is_greedy).
+const GREEDY_WEIGHT: f64 = 2.0;
+const HEAVY_PASSES: u8 = 2;
 
 /// Which of its members a lane reads.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -38,6 +41,8 @@ pub(super) struct Lane {
     pub next: usize,
     /// How long the replies of this pass have taken.
     work: Duration,
+    /// Passes in a row whose replies took more than a third of the period.
+    heavy_passes: u8,
     /// How long the last pass took.
     took: Duration,
     /// The time that it has had, in seconds over its weight.
@@ -71,6 +76,7 @@ impl Lane {
             began: None,
             next: 0,
             work: Duration::ZERO,
+            heavy_passes: 0,
             took: Duration::ZERO,
             served: 0.0,
             has_passed_in_cycle: false,
@@ -85,12 +91,28 @@ impl Lane {
         let members = (self.next..self.members.len()).map(|place| (place, self.members[place] as usize));
         members.filter(|(_, read)| {
             let read = &reads[*read];
-            read.is_polled() && (self.takes == Takes::All || read.is_changing() == (self.takes == Takes::Changing))
+            read.is_polled_as(self.kind)
+                && (self.takes == Takes::All || read.is_changing() == (self.takes == Takes::Changing))
         })
+    }
+
+    fn begin(&mut self, served: f64, reads: &[Read], now: Instant) {
+        self.began = Some(now);
+        self.next = 0;
+        self.work = Duration::ZERO;
+        self.served = self.served.max(served);
+        if self.takes != Takes::All {
+            self.weigh(reads);
+        }
     }
 
     fn ready_at(&self) -> Instant {
         self.busy.map_or(self.due, |(_, until)| until)
+    }
+
+    /// Whether its tags have a `poll` of their own that would take much of the machine's time.
+    fn is_greedy(&self) -> bool {
+        matches!(self.kind, ReadKind::Every(_)) && self.heavy_passes >= HEAVY_PASSES
     }
 
     /// A cycle is one pass through each lane that goes by the machine's `poll`.
@@ -101,7 +123,7 @@ impl Lane {
     /// A read that changes is made `2 + still / changing` times as often as a still one. So a pass through the still
     /// ones takes at most twice as long as one through all of them would.
     fn weigh(&mut self, reads: &[Read]) {
-        let polled = self.members.iter().map(|read| &reads[*read as usize]).filter(|read| read.is_polled());
+        let polled = self.members.iter().map(|read| &reads[*read as usize]).filter(|read| read.is_polled_as(self.kind));
         let (all, changing) =
             polled.fold((1, 0), |(all, changing), read| (all + 1, changing + u32::from(read.is_changing())));
         let share = f64::from(all + changing) / f64::from(2 * all);
@@ -123,6 +145,9 @@ pub(super) struct Schedule {
     origin: Instant,
     /// What the lane that was chosen last had been served. A lane that falls due starts level with it.
     served: f64,
+    /// The time on the wire that the other lanes get before the state is read again. On a shared line the clock does not
+    /// tell that, since it runs on through the turns of other units.
+    owed_to_others: Duration,
     pub ended: Ended,
 }
 
@@ -137,7 +162,7 @@ impl Schedule {
             let takes: &[_] = if kind == ReadKind::Other { &[Takes::Changing, Takes::Still] } else { &[Takes::All] };
             lanes.extend(takes.iter().map(|takes| Lane::new(kind, *takes, members.clone(), timing, now)));
         }
-        Self { lanes, origin: now, served: 0.0, ended: Ended::default() }
+        Self { lanes, origin: now, served: 0.0, owed_to_others: Duration::ZERO, ended: Ended::default() }
     }
 
     /// Makes everything due.
@@ -147,6 +172,7 @@ impl Schedule {
         }
         self.origin = now;
         self.served = 0.0;
+        self.owed_to_others = Duration::ZERO;
         self.ended = Ended::default();
     }
 
@@ -161,6 +187,7 @@ impl Schedule {
 
     pub(super) fn read_state_soon(&mut self, now: Instant) {
         self.lanes[STATE].due = self.lanes[STATE].due.min(now);
+        self.owed_to_others = Duration::ZERO;
     }
 
     pub(super) fn due(&self) -> Instant {
@@ -174,14 +201,13 @@ impl Schedule {
 
     /// Begins the passes that are due.
     pub(super) fn begin_passes(&mut self, reads: &[Read], now: Instant) {
-        for lane in self.lanes.iter_mut().filter(|lane| lane.began.is_none() && lane.due <= now) {
-            lane.began = Some(now);
-            lane.next = 0;
-            lane.work = Duration::ZERO;
-            lane.served = lane.served.max(self.served);
-            if lane.takes != Takes::All {
-                lane.weigh(reads);
+        let mut others_wait = false;
+        for (position, lane) in self.lanes.iter_mut().enumerate().rev() {
+            let must_yield = position == STATE && others_wait && !self.owed_to_others.is_zero();
+            if lane.began.is_none() && lane.due <= now && !must_yield {
+                lane.begin(self.served, reads, now);
             }
+            others_wait |= lane.began.is_some() && lane.ready_at() <= now && lane.remaining(reads).next().is_some();
         }
     }
 
@@ -202,6 +228,7 @@ impl Schedule {
             lane.busy = None;
             lane.singly = 0;
             lane.took = now - began;
+            lane.heavy_passes = if 3 * lane.work > lane.period { lane.heavy_passes.saturating_add(1) } else { 0 };
             lane.has_passed_in_cycle = true;
             if position == STATE {
                 self.end_state(now);
@@ -217,9 +244,11 @@ impl Schedule {
     /// On a slow machine the state gets half of the time at most, or the rest would starve.
     fn end_state(&mut self, now: Instant) {
         self.ended.state = true;
+        self.owed_to_others = Duration::ZERO;
         if self.lanes[STATE + 1..].iter().any(|lane| lane.due <= now) {
             let state = &mut self.lanes[STATE];
             state.due = state.due.max(now + state.work);
+            self.owed_to_others = state.work;
         }
     }
 
@@ -237,11 +266,21 @@ impl Schedule {
 
     /// Notes how long a request of this lane has held the wire.
     pub(super) fn charge(&mut self, lane: usize, time: Duration, was_answered: bool) {
+        self.owed_to_others = self.owed_to_others.saturating_sub(time);
+        let weight = match self.lanes[lane].is_greedy() {
+            true => GREEDY_WEIGHT / self.lanes.iter().filter(|lane| lane.is_greedy()).count() as f64,
+            false => self.lanes[lane].weight,
+        };
         let lane = &mut self.lanes[lane];
-        lane.served += time.as_secs_f64() / lane.weight;
+        lane.served += time.as_secs_f64() / weight;
         if was_answered {
             lane.work += time;
         }
+    }
+
+    /// The shortest `poll` of tags that ask for much of the machine's time, and do not get it.
+    pub(super) fn crowding_period(&self) -> Option<Duration> {
+        self.lanes.iter().filter(|lane| lane.is_greedy()).map(|lane| lane.period).min()
     }
 
     /// How long it takes to come round to the state, on a machine that is too slow for `state_poll`.

@@ -20,6 +20,8 @@ enum Does {
 struct Bench {
     clock: Clock,
     poller: Poller,
+    /// Only for a test of the pauses that it learns.
+    pacing: Option<Pacing>,
     readings: Readings,
     now: u64,
     /// How long a reply takes.
@@ -50,6 +52,7 @@ impl Bench {
         Self {
             clock,
             poller,
+            pacing: None,
             readings: Readings::new(&timing, Default::default(), start),
             now: 0,
             scan,
@@ -71,15 +74,27 @@ impl Bench {
     fn run(&mut self, until: u64, mut machine: impl FnMut(usize, u64) -> Does) {
         for _ in 0..1_000_000 {
             self.now = self.now.max(self.clock.millis(self.poller.due()));
+            let ready_at = self.pacing.as_ref().and_then(|pacing| pacing.ready_at(1, &self.poller.timing));
+            self.now = self.now.max(ready_at.map_or(0, |at| self.clock.millis(at)));
             if self.now >= until {
                 return;
             }
+            let sent = self.instant();
             let (reads, limit) = match self.poller.next(self.instant(), self.window) {
                 Some(ReadTurn::Reads { limit }) => (self.poller.batch().collect(), limit),
                 Some(ReadTurn::Witness(read) | ReadTurn::Heartbeat(read)) => (vec![read], None),
                 None => (Vec::new(), None),
             };
             let done: Vec<_> = reads.iter().map(|read| machine(*read, self.now)).collect();
+            if let (Some(pacing), Some(does)) = (&mut self.pacing, done.first()) {
+                pacing.sent(1, sent);
+                match does {
+                    Does::Ignore => pacing.missed(),
+                    _ => pacing.replied(1, 1, &self.poller.timing, sent + Duration::from_millis(self.scan)),
+                }
+                self.findings.extend(pacing.take_findings(1, &TIMING, sent));
+                self.poller.allow_for(pacing, 1);
+            }
             match done.iter().find(|does| matches!(does, Does::Ignore | Does::Close)) {
                 Some(Does::Ignore) => self.miss(Failure::Timeout, limit.unwrap_or(TIMING.timeout).as_millis() as u64),
                 Some(_) => self.miss(Failure::Closed, 1),
@@ -167,6 +182,16 @@ fn on_a_slow_machine_the_state_gets_half_of_the_time_and_is_published_whole() {
     assert_eq!(bench.answers[0].len() + bench.answers[1].len(), 26);
     assert_eq!((bench.readings.stats.cycles, bench.readings.stats.overruns), (2, 2));
     assert!(bench.answers[0].iter().all(|half| !bench.published.contains(half)));
+}
+
+#[test]
+fn the_state_starves_nothing_on_a_line_that_other_units_keep_busy() {
+    let mut bench = Bench::new(kinds(1, 5, 0), 60, TIMING);
+    for _ in 0..100 {
+        bench.run(bench.now + 1, still);
+        bench.now += 200;
+    }
+    assert!(bench.longest_gap([0], 0) <= 520 && bench.longest_gap(1..6, 0) <= 2700, "{:?}", bench.answers);
 }
 
 #[test]
@@ -263,6 +288,7 @@ fn reads_that_are_never_answered_are_bad_alone_wherever_they_lie() {
         for silent in [vec![0], vec![0, 1, 2], vec![4], vec![5, 6, 7, 8, 9], (20..120).collect()] {
             let mut bench = Bench::new(kinds(4, 8, 200), 1, TIMING);
             bench.window = window;
+            bench.pacing = Some(Pacing::default());
             bench.run(600_000, |read, _| if silent.contains(&read) { does } else { Does::Answer(0) });
             bench.bad.sort_unstable();
             assert_eq!(bench.bad, silent);
@@ -271,7 +297,6 @@ fn reads_that_are_never_answered_are_bad_alone_wherever_they_lie() {
             assert!(bench.longest_gap([3], 30_000) <= 1110 && bench.longest_gap([11], 30_000) <= 2010, "{silent:?}");
             assert!(bench.answers[3].len() > 5000, "trying them again takes a tenth of the time: {silent:?}");
             assert!(!bench.has_found("no_pipeline") && !bench.has_found("needs_pause"), "{:?}", bench.findings);
-            assert_eq!(bench.readings.stats.late_replies, 0, "{silent:?}");
         }
     }
 }
@@ -299,16 +324,99 @@ fn a_read_that_takes_the_port_down_for_a_while_is_left_out_too() {
 }
 
 #[test]
-fn a_machine_that_needs_a_pause_is_read_and_the_pause_is_suggested() {
-    let mut bench = Bench::new(kinds(1, 1, 0), 1, TIMING);
-    let mut deaf_until = 0;
-    bench.run(10_000, |_, now| match now < deaf_until {
-        true => Does::Ignore,
-        false => (deaf_until = now + 50, Does::Answer(0)).1,
-    });
+fn a_machine_that_needs_a_pause_gets_it_and_is_told_one_that_is_enough() {
+    for (needed, set, expected) in [(15, 0, 20), (50, 0, 80), (200, 0, 320), (400, 0, 640), (200, 110, 220)] {
+        let mut bench = Bench::new(kinds(1, 2, 0), 1, Timing { request_pause: Duration::from_millis(set), ..TIMING });
+        bench.pacing = Some(Pacing::default());
+        let mut deaf_until = 0;
+        let mut machine = |_, now| match now < deaf_until {
+            true => Does::Ignore,
+            false => (deaf_until = now + needed, Does::Answer(0)).1,
+        };
+        bench.run(30_000, &mut machine);
+        let missed = bench.missed;
+        bench.run(60_000, &mut machine);
+        assert_eq!((&bench.bad, &bench.down, bench.missed), (&vec![], &vec![], missed), "{needed}");
+        let fixes: Vec<_> = bench.findings.iter().map(|finding| finding.fix.clone()).collect();
+        assert_eq!(fixes, [format!("request_pause = \"{expected}ms\"")], "{needed}");
+    }
+}
+
+#[test]
+fn replies_that_are_lost_at_any_pause_teach_none() {
+    for every in [2, 3, 7, 50] {
+        let mut bench = Bench::new(kinds(1, 5, 0), 1, TIMING);
+        bench.pacing = Some(Pacing::default());
+        bench.run(300_000, now_and_then(every, Does::Ignore));
+        assert!(!bench.has_found("needs_pause"), "one in {every}");
+        assert_eq!(bench.pacing.unwrap().learnt_request_pause(1), Duration::ZERO, "one in {every}");
+    }
+}
+
+#[test]
+fn a_machine_that_loses_replies_gets_two_more_tries_and_is_still_down_within_seconds() {
+    let mut bench = Bench::new(kinds(1, 2, 0), 1, TIMING);
+    bench.run(5000, now_and_then(20, Does::Ignore));
+    bench.run(10_000, still);
+    let mut to_lose = 4_u8;
+    bench.run(20_000, |_, _| if to_lose > 0 { (to_lose -= 1, Does::Ignore).1 } else { Does::Answer(0) });
     assert_eq!((&bench.bad, &bench.down), (&vec![], &vec![]));
-    let fixes: Vec<_> = bench.findings.iter().map(|finding| finding.fix.as_str()).collect();
-    assert_eq!(fixes, ["request_pause = \"110ms\""]);
+    bench.run(26_000, |_, _| Does::Ignore);
+    assert!(bench.down[0] < 25_500, "{:?}", bench.down);
+}
+
+#[test]
+fn reads_that_were_bad_while_a_machine_was_busy_come_back_although_it_is_still_busy_at_regular_times() {
+    for every in [2, 3, 4] {
+        let mut bench = Bench::new(kinds(4, 3, 3), 1, TIMING);
+        bench.run(10_000, |_, _| Does::Busy);
+        assert!(bench.poller.has_busy_reads());
+        bench.bad.clear();
+        bench.run(30_000, now_and_then(every, Does::Busy));
+        assert!(bench.bad.is_empty() && !bench.poller.has_busy_reads(), "one in {every}: {:?}", bench.bad);
+        assert!(bench.longest_gap(0..10, 10_000) < 1500, "one in {every}");
+    }
+}
+
+#[test]
+fn a_read_that_stays_busy_costs_the_next_one_none_of_its_tries() {
+    let mut bench = Bench::new(kinds(1, 2, 0), 1, TIMING);
+    bench.run(3000, |read, _| if read == 1 { Does::Busy } else { Does::Answer(0) });
+    let mut third_try = now_and_then(3, Does::Ignore);
+    bench.run(20_000, |read, now| match read {
+        0 => Does::Answer(0),
+        2 if matches!(third_try(read, now), Does::Ignore) => Does::Answer(0),
+        _ => Does::Busy,
+    });
+    assert!(!bench.bad.contains(&2));
+}
+
+#[test]
+fn a_poll_of_its_own_that_the_machine_cannot_keep_is_named_and_starves_nothing() {
+    let own = [10, 20, 200, 20_000].map(|millis| ReadKind::Every(Duration::from_millis(millis)));
+    let mut bench = Bench::new([&kinds(4, 3, 490), &own[..]].concat(), 10, TIMING);
+    bench.run(120_000, still);
+    assert!(bench.longest_gap(7..497, 0) <= 22_000, "{}", bench.longest_gap(7..497, 0));
+    assert!(bench.longest_gap(4..7, 0) <= 1100 && bench.longest_gap([499], 0) <= 300);
+    assert!(bench.findings.iter().any(|finding| finding.kind == "slow_tag_poll" && finding.evidence.contains("10ms")));
+}
+
+#[test]
+fn only_replies_that_are_heard_late_call_for_a_longer_timeout() {
+    let now = Clock::new().at(0).instant;
+    for (has_answered, late, expected) in
+        [(true, 0, None), (true, 2, None), (true, 3, Some("3s")), (false, 1, Some("3s"))]
+    {
+        let mut pacing = Pacing::default();
+        if has_answered {
+            pacing.replied(1, 1, &TIMING, now);
+        }
+        (0..10).for_each(|_| pacing.timed_out(1, &TIMING));
+        (0..late).for_each(|_| pacing.came_late(1, Duration::from_millis(1400)));
+        assert_eq!(pacing.take_findings(2, &TIMING, now), []);
+        let fix = pacing.take_findings(1, &TIMING, now).pop().map(|finding| finding.fix);
+        assert_eq!(fix, expected.map(|timeout| format!("timeout = {timeout:?}")));
+    }
 }
 
 #[test]
@@ -344,7 +452,7 @@ fn a_connection_is_replaced_in_good_time_once_it_is_known_when_the_device_hangs_
         }
         pacing.connected(&TIMING, now);
         pacing.replied(1, replies, &TIMING, now);
-        assert_eq!((pacing.room(), pacing.findings[0].kind.as_str()), (0, "hangs_up"));
+        assert_eq!((pacing.room(), pacing.take_findings(1, &TIMING, now)[0].kind.as_str()), (0, "hangs_up"));
     }
 }
 
@@ -372,11 +480,12 @@ fn a_pause_after_connecting_is_suggested_only_if_it_is_what_helps() {
         let mut answered = false;
         for count in 0..8 {
             pacing.connected(&TIMING, now + count * Duration::from_mins(1));
-            let pause = pacing.ready_at(&TIMING).unwrap() - (now + count * Duration::from_mins(1));
+            let pause = pacing.ready_at(1, &TIMING).unwrap() - (now + count * Duration::from_mins(1));
             answered = answers(count, pause);
             if answered { pacing.replied(1, 1, &TIMING, now) } else { pacing.timed_out(1, &TIMING) }
         }
         assert!(answered);
-        assert_eq!(pacing.findings.iter().map(|finding| finding.fix.as_str()).collect::<Vec<_>>(), expected);
+        let findings = pacing.take_findings(1, &TIMING, now);
+        assert_eq!(findings.iter().map(|finding| finding.fix.as_str()).collect::<Vec<_>>(), expected);
     }
 }

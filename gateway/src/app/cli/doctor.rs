@@ -98,7 +98,12 @@ fn show(out: &mut impl Write, machine: &MachineReport) -> io::Result<()> {
     let facts: Vec<_> = facts.into_iter().flatten().collect();
     writeln!(out, "{} ({}): {}", machine.name, Plain(&machine.address), Plain(facts.join(", ")))?;
     if !machine.online && machine.findings.is_empty() {
-        writeln!(out, "  Check `address`, the network, and that the machine is on.")?;
+        let advice = match machine.address.starts_with('/') {
+            _ if machine.has_answered => "It has answered, so `address` is right. Check the machine and the way to it.",
+            true => "Check `address`, `serial`, the wiring, and that the machine is on.",
+            false => "Check `address`, the network, and that the machine is on.",
+        };
+        writeln!(out, "  {advice}")?;
     } else if machine.findings.is_empty() {
         let idle = machine.state != Some(State::Execute);
         writeln!(

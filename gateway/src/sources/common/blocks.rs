@@ -2,11 +2,11 @@
 //!
 //! A read has the number of its first value. A block is read whole, or in parts while the machine does not give it whole.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use packgate_engine::{Poller, ReadKind, Spec};
+use packgate_engine::{Poller, ReadKind, Spec, Timing};
 use packgate_mappings::registers::{Span, merge};
 
 use super::{Binding, Location};
@@ -53,8 +53,10 @@ pub(crate) struct Blocks<L> {
     values: Vec<Binding<L>>,
     /// For each value: where the read ends that begins with it, or 0 if none does.
     ends: Vec<u32>,
-    /// Where each block begins, and the kind of its reads.
-    blocks: Vec<(usize, ReadKind)>,
+    /// For each value. A read has the most pressing kind among its values.
+    kinds: Vec<ReadKind>,
+    /// Where each block begins.
+    blocks: Vec<usize>,
     /// By the block's first value.
     splits: BTreeMap<usize, Split>,
 }
@@ -74,32 +76,36 @@ impl<L: Location> Blocks<L> {
             let ReadLimit { gap, length } = limit(together[0].location.area());
             for members in merge(together.iter().map(|value| value.location.span()), gap, length) {
                 ends[start + members.start] = (start + members.end) as u32;
-                let kind = together[members.clone()].iter().map(|value| spec.read_kind(value.target)).min();
-                blocks.extend(kind.map(|kind| (start + members.start, kind)));
+                blocks.push(start + members.start);
             }
             start += together.len();
         }
-        Self { values, ends, blocks, splits: BTreeMap::new() }
+        let kinds = values.iter().map(|value| spec.read_kind(value.target)).collect();
+        Self { values, ends, kinds, blocks, splits: BTreeMap::new() }
     }
 
-    pub(crate) fn new_poller(&self, spec: &Spec) -> Poller {
-        let of_block = |(start, kind): &(usize, ReadKind)| self.block_of(*start).zip(std::iter::repeat(*kind));
-        let reads: Vec<_> = self.blocks.iter().flat_map(of_block).collect();
-        let mut poller = Poller::new(spec.timing, self.values.len(), &reads, Instant::now());
+    pub(crate) fn new_poller(&self, timing: Timing) -> Poller {
+        let mut reads = Vec::new();
+        for block in self.blocks.iter().map(|start| self.block_of(*start)) {
+            let kinds: BTreeSet<_> = self.kinds[block.clone()].iter().collect();
+            reads.extend(kinds.into_iter().flat_map(|kind| block.clone().map(|read| (read, *kind))));
+        }
+        let mut poller = Poller::new(timing, self.values.len(), &reads, Instant::now());
         (0..self.values.len()).for_each(|read| self.renew(read, &mut poller));
         poller
     }
 
     fn renew(&self, read: usize, poller: &mut Poller) {
         let is_first = self.ends[read] != 0;
-        poller.renew(read, is_first && self.middle(read).is_some());
+        let kind = (read..self.ends[read] as usize).map(|value| self.kinds[value]).min().unwrap_or(self.kinds[read]);
+        poller.renew(read, kind, is_first && self.middle(read).is_some());
         poller.set_wanted(read, is_first);
     }
 
     /// The values of the block that holds this one.
     fn block_of(&self, value: usize) -> Range<usize> {
-        let next = self.blocks.partition_point(|(start, _)| *start <= value);
-        self.blocks[next - 1].0..self.blocks.get(next).map_or(self.values.len(), |(start, _)| *start)
+        let next = self.blocks.partition_point(|start| *start <= value);
+        self.blocks[next - 1]..self.blocks.get(next).copied().unwrap_or(self.values.len())
     }
 
     fn reads_in(&self, block: Range<usize>) -> impl Iterator<Item = usize> {
@@ -118,18 +124,33 @@ impl<L: Location> Blocks<L> {
         (self.values[read].location.area(), span_of(self.values(read)))
     }
 
-    /// Where a read can be halved; `None` if its values all lie in the same registers.
-    fn middle(&self, read: usize) -> Option<usize> {
-        let part = self.values(read);
-        let boundaries =
-            (1..part.len()).filter(|index| part[index - 1].location.span() != part[*index].location.span());
-        Some(read + boundaries.min_by_key(|index| index.abs_diff(part.len() / 2))?)
+    /// Where a read can be cut: between values that do not lie in the same registers.
+    fn boundaries(&self, read: usize) -> impl Iterator<Item = usize> {
+        let span = |value: usize| self.values[value].location.span();
+        (read + 1..self.ends[read] as usize).filter(move |value| span(value - 1) != span(*value))
     }
 
-    /// Halves a read, if it can be. A block that was tried whole again goes back to its parts.
+    /// Where a read can be halved.
+    fn middle(&self, read: usize) -> Option<usize> {
+        self.boundaries(read).min_by_key(|value| value.abs_diff(read + self.values(read).len() / 2))
+    }
+
+    /// Where to cut a read so that its counters and speeds are read by themselves.
+    fn cuts_around_production(&self, read: usize) -> Vec<usize> {
+        let bounds: Vec<_> =
+            [read].into_iter().chain(self.boundaries(read)).chain([self.ends[read] as usize]).collect();
+        let is_production = |from: usize, to: usize| self.kinds[from..to].contains(&ReadKind::Production);
+        let cuts = bounds.array_windows().filter(|[a, b, c]| is_production(*a, *b) != is_production(*b, *c));
+        cuts.map(|[_, cut, _]| *cut).collect()
+    }
+
+    /// Halves a read, if it can be. A search through silence is slow, so counters and speeds are taken out of it first.
+    /// A block that was tried whole again goes back to its parts.
     pub(crate) fn split(&mut self, read: usize, cause: SplitCause, poller: &mut Poller, now: Instant) -> bool {
         let Some(middle) = self.middle(read) else { return false };
         let values = read..self.ends[read] as usize;
+        let cuts =
+            Some(self.cuts_around_production(read)).filter(|cuts| cause == SplitCause::Silence && !cuts.is_empty());
         let block = self.block_of(read);
         let new = Split { at: now, silent: None, parts_before: None, is_explained: false };
         let split = self.splits.entry(block.start).or_insert(new);
@@ -137,7 +158,8 @@ impl<L: Location> Blocks<L> {
         if cause == SplitCause::Silence && split.silent.as_ref().is_none_or(|silent| values.len() < silent.len()) {
             split.silent = Some(values.clone());
         }
-        let starts = split.parts_before.take().unwrap_or_else(|| vec![read, middle]);
+        let starts =
+            split.parts_before.take().unwrap_or_else(|| [vec![read], cuts.unwrap_or_else(|| vec![middle])].concat());
         for (start, end) in starts.iter().zip(starts[1..].iter().chain([&values.end])) {
             self.ends[*start] = *end as u32;
             self.renew(*start, poller);

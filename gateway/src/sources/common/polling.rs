@@ -4,7 +4,7 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use packgate_engine::{Failure, Finding, Poller, Timing};
+use packgate_engine::{Failure, Finding, Pacing, Poller, Timing};
 use tokio::sync::{Mutex, OwnedMutexGuard};
 
 use crate::runtime::{Feed, LinkError};
@@ -15,6 +15,7 @@ pub(crate) const HANG_UP_TIME: Duration = Duration::from_millis(5);
 const CONNECT_PAUSES: (Duration, Duration) = (Duration::from_millis(10), Duration::from_millis(200));
 /// Beyond so many reads that are left out, further findings would only bury the others.
 const MOST_TOLD: usize = 10;
+const STAYS_BUSY: &str = "stays_busy";
 
 /// What a source has learnt of its machine, and lends to one link after the other.
 pub(crate) struct Kept<T>(OnceLock<Arc<Mutex<T>>>);
@@ -75,5 +76,26 @@ pub(crate) fn report_left_out(kind: &str, tag: &str, failure: Failure, fix: &str
     let evidence = format!("reading it {what} each time ({reason}), so it is left out and only tried now and then");
     if poller.left_out().count() <= MOST_TOLD {
         feed.report(Finding::new(kind, Some(tag), evidence, fix));
+    }
+}
+
+/// Reports that the machine was busy at each try of a read.
+pub(crate) fn report_busy(tag: &str, feed: &Feed) {
+    let evidence = format!("the machine answers, but says that it is busy each time it is asked for {tag}");
+    let fix = "raise `retries` or set a `request_pause`; if it is always busy, check that its program is running";
+    feed.report(Finding::new(STAYS_BUSY, None, evidence, fix));
+}
+
+/// Call it when such a read has been answered.
+pub(crate) fn withdraw_busy(poller: &Poller, feed: &Feed) {
+    if !poller.has_busy_reads() {
+        feed.withdraw(STAYS_BUSY);
+    }
+}
+
+/// Reports what has been found of a connection and of one unit behind it.
+pub(crate) fn report_pacing(pacing: &mut Pacing, unit: u8, feed: &Feed) {
+    for finding in pacing.take_findings(unit, &feed.spec().timing, Instant::now()) {
+        feed.report(finding);
     }
 }

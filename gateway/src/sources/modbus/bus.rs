@@ -12,11 +12,12 @@ use tokio_modbus::{ExceptionCode, Request, Response};
 
 use super::codec::Codec;
 use super::frames::is_read;
-use super::line::{Line, Wiring, closed, garbage};
+use super::line::{Line, Purpose, Wiring, closed, garbage};
 use super::port::Transport;
 use super::registers::Table;
+use super::replies::may_ask_again;
 use crate::runtime::{Connecting, Feed, LinkError, Machine, WriteError};
-use crate::sources::common::{BusTurn, SharedBus};
+use crate::sources::common::{BusTurn, SharedBus, report_pacing};
 
 /// So many replies in a row with wrong ids are the device's way.
 const WRONG_ECHOES: u8 = 3;
@@ -83,6 +84,8 @@ pub(super) struct Station {
     has_answered: bool,
     /// Connections that it has had to replace, since this was last told.
     replaced: u64,
+    /// Its unit has sent a reply during the last call, if perhaps not one to believe.
+    pub was_heard: bool,
     turn: Option<BusTurn<Bus>>,
 }
 
@@ -96,6 +99,7 @@ impl Station {
             joined: Instant::now(),
             has_answered: false,
             replaced: 0,
+            was_heard: false,
             turn: None,
         };
         station.reserve().await?;
@@ -126,12 +130,13 @@ impl Station {
     pub(super) fn tell(&mut self, feed: &mut Feed, poller: &mut Poller) {
         let Some(line) = self.turn.as_mut().map(|turn| &mut turn.connection.line) else { return };
         feed.stats.connections += std::mem::take(&mut self.replaced);
-        line.pacing.findings.drain(..).for_each(|finding| feed.report(finding));
-        poller.allow_for(&line.pacing);
+        line.note_late_replies();
+        report_pacing(&mut line.pacing, self.wiring.unit, feed);
+        poller.allow_for(&line.pacing, self.wiring.unit);
     }
 
-    /// Reads registers, or bits as 0 and 1. `limit` is a shorter wait than `timeout`.
-    pub(super) async fn read(&mut self, table: Table, span: Span, limit: Option<Duration>) -> Answer<Vec<u16>> {
+    /// Reads registers, or bits as 0 and 1.
+    pub(super) async fn read(&mut self, table: Table, span: Span, purpose: Purpose) -> Answer<Vec<u16>> {
         let Span { address, count } = span;
         let request = match table {
             Table::Holding => Request::ReadHoldingRegisters(address, count),
@@ -139,7 +144,7 @@ impl Station {
             Table::Coil => Request::ReadCoils(address, count),
             Table::Discrete => Request::ReadDiscreteInputs(address, count),
         };
-        match self.call(request, limit).await? {
+        match self.call(request, purpose).await? {
             Ok(Response::ReadHoldingRegisters(words) | Response::ReadInputRegisters(words)) => Ok(Ok(words)),
             Ok(Response::ReadCoils(bits) | Response::ReadDiscreteInputs(bits)) => {
                 Ok(Ok(bits.into_iter().take(count.into()).map(u16::from).collect()))
@@ -148,6 +153,11 @@ impl Station {
             Err(code) if is_from_converter(code) => Err(self.unreachable(code)),
             Err(code) => Ok(Err(code)),
         }
+    }
+
+    /// How long the reply to the last read took.
+    pub(super) fn reply_time(&self) -> Option<Duration> {
+        self.turn.as_ref()?.connection.line.reply_time()
     }
 
     /// Notes a write to these holding registers that has just been answered, or lost.
@@ -180,7 +190,7 @@ impl Station {
         let function = request.function_code().value();
         // If the reply never comes, the write must not be left with the kernel, which might deliver it after a Stop.
         self.discard_on_close(true).map_err(WriteError::NotSent)?;
-        let answer = self.call(request, None).await;
+        let answer = self.call(request, Purpose::Gate).await;
         let _ = self.discard_on_close(false);
         answer.map_err(WriteError::Unknown)?.map(drop).map_err(|code| match code {
             ExceptionCode::GatewayPathUnavailable => WriteError::Refused(refusal(code), Some(self.unreachable(code))),
@@ -205,17 +215,18 @@ impl Station {
         LinkError::new(failure, format!("unit {} is not reached: {}", self.wiring.unit, describe(code)))
     }
 
-    async fn call(&mut self, request: Request<'_>, limit: Option<Duration>) -> Answer<Response> {
+    async fn call(&mut self, request: Request<'_>, purpose: Purpose) -> Answer<Response> {
         let turn = self.turn.as_mut().ok_or_else(closed)?;
         let sent = Instant::now();
         let bus = &mut *turn.connection;
-        let answer = self.codec.call(request, |pdu| bus.exchange(pdu, &self.wiring, &self.machine, limit)).await;
+        let answer = self.codec.call(request, |pdu| bus.exchange(pdu, &self.wiring, &self.machine, purpose)).await;
+        self.was_heard = std::mem::take(&mut turn.connection.line.was_heard) && answer.is_err();
         self.replaced += std::mem::take(&mut turn.connection.line.replaced);
         let is_answered =
             answer.as_ref().is_ok_and(|answer| !answer.as_ref().is_err_and(|code| is_from_converter(*code)));
         // A request that fails at once has kept nobody waiting.
         if !answer.as_ref().is_err_and(|error| error.failure == Failure::Closed) {
-            turn.note(sent, is_answered);
+            turn.note(sent, is_answered || self.was_heard);
         }
         self.has_answered |= is_answered;
         answer
@@ -232,30 +243,33 @@ impl Bus {
         prepared
     }
 
-    /// A read is sent again if the device has hung up before it, or if its reply may have been an earlier request's.
+    /// A read is sent again if the device has hung up before it, or if its reply may have been another request's.
     async fn exchange(
         &mut self,
         request: Bytes,
         wiring: &Wiring,
         machine: &Machine,
-        limit: Option<Duration>,
+        purpose: Purpose,
     ) -> Result<Bytes, LinkError> {
         let timing = &machine.spec.timing;
-        let limit = limit.unwrap_or(timing.timeout);
-        let give_up = Instant::now() + limit;
+        let began = Instant::now();
+        let mut askings = 1;
         let mut may_reconnect = is_read(&request);
         loop {
-            match self.line.exchange(request.clone(), wiring, timing, limit).await {
+            match self.line.exchange(request.clone(), purpose, wiring, timing).await {
                 Ok(Some(reply)) => {
                     self.wrong_echoes = 0;
                     return Ok(reply);
                 }
-                Ok(None) if Instant::now() < give_up => {}
+                Ok(None) if may_ask_again(askings, began.elapsed(), timing.timeout) => {
+                    askings += 1;
+                    may_reconnect = true;
+                }
                 Ok(None) => {
                     return Err(LinkError::new(Failure::Timeout, "the replies come too late to tell them apart"));
                 }
                 Err(error) => {
-                    self.note_wrong_echo(machine);
+                    self.note_wrong_echo(wiring, machine);
                     if !self.line.give_up(&error, wiring, timing) || !std::mem::take(&mut may_reconnect) {
                         return Err(error);
                     }
@@ -265,12 +279,19 @@ impl Bus {
         }
     }
 
-    fn note_wrong_echo(&mut self, machine: &Machine) {
+    fn note_wrong_echo(&mut self, wiring: &Wiring, machine: &Machine) {
         let Some(wrong_echo) = self.line.wrong_echo.take() else { return };
         self.wrong_echoes = self.wrong_echoes.saturating_add(1);
-        if self.wrong_echoes >= WRONG_ECHOES {
+        if self.wrong_echoes >= WRONG_ECHOES && wiring.check_echo {
             let evidence = format!("the machine's replies do not repeat the ids of the requests: {wrong_echo}");
-            machine.report(Finding::new(WRONG_ECHO, None, evidence, "check_echo = false"));
+            let fix = match wiring.transport {
+                Transport::Tcp => "check_echo = false",
+                // The unit id is all that tells the replies on a line apart.
+                _ => {
+                    "check `unit` against the address that is set in the device, and that no other master uses the line"
+                }
+            };
+            machine.report(Finding::new(WRONG_ECHO, None, evidence, fix));
         }
     }
 }

@@ -36,12 +36,16 @@ impl Frame {
 
     /// Likewise for RTU, whose frames have no mark but their checksum. `length` tells from its first two bytes how long
     /// the PDU of a reply is that may come. Bytes that begin no such reply are dropped, and counted in `noise`.
+    /// `must_wait` is first shown each place where a frame may begin, and may take bytes away there.
     pub(super) fn take_rtu(
         input: &mut BytesMut,
+        mut must_wait: impl FnMut(&mut BytesMut) -> bool,
         length: impl Fn([u8; 2]) -> Option<usize>,
         noise: &mut usize,
     ) -> Option<Self> {
-        while let [unit, function, second, ..] = input[..] {
+        while !must_wait(input)
+            && let [unit, function, second, ..] = input[..]
+        {
             if let Some(length) = length([function, second]) {
                 let frame = input.get(..length + 3)?;
                 let (body, checksum) = frame.split_at(length + 1);
@@ -70,6 +74,15 @@ impl Frame {
 
 pub(super) fn is_read(request: &[u8]) -> bool {
     (1..=4).contains(&request[0])
+}
+
+pub(super) fn is_exception(reply: &[u8]) -> bool {
+    reply[0] & EXCEPTION != 0
+}
+
+/// Whether the unit's own reply may still follow: it has only acknowledged, or a converter has given up on it.
+pub(super) fn promises_more(reply: &[u8]) -> bool {
+    matches!(*reply, [function, 5 | 0x0b] if function & EXCEPTION != 0)
 }
 
 /// The length of the PDU that answers `request` without an exception.
@@ -113,7 +126,7 @@ mod tests {
 
     fn take(input: &mut BytesMut) -> (Option<Frame>, usize) {
         let mut noise = 0;
-        (Frame::take_rtu(input, |start| length_of_reply_to(&REQUEST, start), &mut noise), noise)
+        (Frame::take_rtu(input, |_| false, |start| length_of_reply_to(&REQUEST, start), &mut noise), noise)
     }
 
     #[test]

@@ -14,11 +14,14 @@ use tokio_modbus::ExceptionCode::{
 use tokio_modbus::Request;
 
 use super::bus::{Answer, Station, WRONG_ECHO, describe, refusal};
+use super::line::Purpose;
 use super::markers::Lookout;
 use super::registers::{Register, Registers, Table, WriteFunction};
 use super::{ModbusSource, read_limit};
 use crate::runtime::{Connecting, Feed, Link, LinkError, WriteError};
-use crate::sources::common::{Blocks, Ignored, SplitCause, fingerprint, report_left_out, wait_until};
+use crate::sources::common::{
+    Blocks, Ignored, SplitCause, fingerprint, report_busy, report_left_out, wait_until, withdraw_busy,
+};
 
 /// The kind of the finding for a register that is left out.
 const LEFT_OUT: &str = "register_ignored";
@@ -36,10 +39,7 @@ impl Learnt {
     fn new(spec: &Spec, source: &ModbusSource) -> Self {
         let limit = |table| read_limit(table, source.max_gap, source.max_read);
         let blocks = Blocks::plan(source.registers.bindings.polled(spec), spec, limit);
-        let mut poller = blocks.new_poller(spec);
-        if source.wiring.transport != super::Transport::Tcp {
-            poller.wait_for_late_replies();
-        }
+        let poller = blocks.new_poller(spec.timing);
         Self { blocks, poller, lookout: Lookout::default() }
     }
 }
@@ -72,11 +72,12 @@ impl ModbusLink {
             }
         };
         let sent = Instant::now();
-        let answer = match self.station.read(table, span, limit).await {
+        let answer = match self.station.read(table, span, Purpose::Poll { limit }).await {
             Ok(answer) => answer,
             Err(error) => return self.recover(error, feed),
         };
         feed.replied(sent);
+        self.station.reply_time().into_iter().for_each(|time| self.learnt.poller.reply_took(time));
         if !self.learnt.poller.has_replied() {
             feed.withdraw(WRONG_ECHO);
         }
@@ -88,9 +89,13 @@ impl ModbusLink {
             if self.learnt.poller.is_left_out(read) {
                 feed.withdraw_for(LEFT_OUT, &self.name_of(read));
             }
+            let was_busy = self.learnt.poller.stays_busy(read);
             match answer {
                 Ok(words) => self.take_values(read, span, &words, feed),
                 Err(code) => self.take_exception(read, span, code, feed),
+            }
+            if was_busy && !self.learnt.poller.stays_busy(read) {
+                withdraw_busy(&self.learnt.poller, feed);
             }
         }
         Ok(())
@@ -134,7 +139,9 @@ impl ModbusLink {
             poller.answered(0, 0, now)
         }
         self.mark_refused(read, feed);
-        if matches!(code, IllegalDataAddress | IllegalFunction) {
+        if matches!(code, ServerDeviceBusy | Acknowledge) && self.learnt.poller.stays_busy(read) {
+            report_busy(&self.name_of(read), feed);
+        } else if matches!(code, IllegalDataAddress | IllegalFunction) {
             let evidence = format!("reading address {} gives {}", span.address, describe(code));
             feed.report(Finding::new("register_refused", Some(&self.name_of(read)), evidence, CHECK_ADDRESS));
         }
@@ -156,7 +163,7 @@ impl ModbusLink {
 
     /// A read for the gate.
     async fn read_now(&mut self, table: Table, span: Span) -> Answer<Vec<u16>> {
-        let answer = self.station.read(table, span, None).await?;
+        let answer = self.station.read(table, span, Purpose::Gate).await?;
         self.learnt.poller.heard();
         Ok(answer)
     }
@@ -260,6 +267,10 @@ impl Link for ModbusLink {
     }
 
     fn recover(&mut self, error: LinkError, feed: &mut Feed) -> Result<(), LinkError> {
+        self.station.tell(feed, &mut self.learnt.poller);
+        if std::mem::take(&mut self.station.was_heard) {
+            self.learnt.poller.heard();
+        }
         feed.missed(&mut self.learnt.poller, error)
     }
 

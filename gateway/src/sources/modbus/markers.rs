@@ -12,7 +12,8 @@ const MARKER_READINGS: u8 = 3;
 const BCD_CHANGES: u8 = 10;
 const BCD_LAST_DIGITS: u32 = 3;
 
-/// The bits that an entry of `invalid` stands for. An integer is the register's bits, or its value with a sign.
+/// The bits that an entry of `invalid` stands for. An integer is the register's bits, or its value: with a
+/// sign, or in BCD.
 pub(super) fn marker_bits(marker: Number, format: SignalFormat) -> Result<Vec<u64>, String> {
     let width = 16 * u32::from(format.registers().ok_or("a text takes no `invalid`")?);
     let mut bits = match format {
@@ -24,6 +25,11 @@ pub(super) fn marker_bits(marker: Number, format: SignalFormat) -> Result<Vec<u6
         && (-(1 << (width - 1))..1 << width).contains(&integer)
     {
         bits.push(integer.rem_euclid(1 << width) as u64);
+    }
+    if let (Number::Integer(integer), Some(digits)) = (marker, format.decimal_digits())
+        && (0..10_i128.pow(digits.into())).contains(&integer)
+    {
+        bits.extend(u64::from_str_radix(&integer.to_string(), 16));
     }
     if bits.is_empty() { Err(format!("{marker} in `invalid` is no value of {width} bits")) } else { Ok(bits) }
 }
@@ -131,6 +137,9 @@ mod tests {
         assert_eq!(bits((-1).into(), SignalFormat::U64), Ok(vec![u64::MAX]));
         assert_eq!(bits((-999.9).into(), SignalFormat::F32), Ok(vec![(-999.9f32).to_bits().into()]));
         assert!(bits((-9999).into(), SignalFormat::F32).unwrap().contains(&(-9999f32).to_bits().into()));
+        assert!(bits(9999.into(), SignalFormat::Bcd16).unwrap().contains(&0x9999));
+        assert!(bits(99_999_999.into(), SignalFormat::Bcd32).unwrap().contains(&0x9999_9999));
+        assert_eq!(bits(0x9999.into(), SignalFormat::Bcd16), Ok(vec![0x9999]));
         assert!(bits(0x1_0000.into(), SignalFormat::U16).is_err() && bits(0.5.into(), SignalFormat::U16).is_err());
     }
 

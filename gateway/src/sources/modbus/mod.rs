@@ -1,10 +1,12 @@
 //! Reads and writes a machine that speaks Modbus: over TCP, as RTU over TCP, or as RTU on a serial port.
 //!
 //! `link` makes one machine's requests, and `bus` lets the machines behind an address take turns. `line` makes one exchange
-//! on a `port`, and finds its reply by `frames` and `open_requests`.
+//! on a `port`, and finds its reply by `frames` and `echo`. Without transaction ids, `replies` says which one to believe,
+//! by the `open_requests` of each unit.
 
 mod bus;
 mod codec;
+mod echo;
 mod frames;
 mod line;
 mod link;
@@ -12,6 +14,9 @@ mod markers;
 mod open_requests;
 mod port;
 mod registers;
+mod replies;
+#[cfg(test)]
+mod tests;
 
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
@@ -169,6 +174,10 @@ impl Source for ModbusSource {
     fn shared_settings(&self) -> Option<(&'static str, String)> {
         let key = if matches!(self.wiring.transport, Transport::Serial(_)) { "serial" } else { "framing" };
         Some((key, self.wiring.transport.to_string()))
+    }
+
+    fn hears_late_replies(&self) -> bool {
+        true
     }
 
     fn station(&self) -> Option<String> {

@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::io::{self, ErrorKind, Read};
+use std::path::Path;
 use std::time::Duration;
 
 use bytes::BytesMut;
@@ -87,6 +88,11 @@ impl fmt::Display for Transport {
     }
 }
 
+/// The serial library reports a port that is locked as one that is not there.
+fn is_in_use(error: &io::Error, path: &str) -> bool {
+    error.kind() == ErrorKind::ResourceBusy || error.kind() == ErrorKind::NotFound && Path::new(path).exists()
+}
+
 pub(super) enum Port {
     Tcp(TcpStream),
     Serial(SerialStream),
@@ -104,6 +110,9 @@ impl Port {
         let opened: io::Result<SerialStream> = async { opening.await?? }.await;
         opened.map(Self::Serial).map_err(|error| {
             let hint = match error.kind() {
+                _ if is_in_use(&error, address) => {
+                    "; another program has the port open, or another [[machine]] names it by another `address`"
+                }
                 ErrorKind::NotFound => "; is its adapter plugged in?",
                 ErrorKind::PermissionDenied => "; the gateway's user must be in the port's group, usually dialout",
                 _ => "",

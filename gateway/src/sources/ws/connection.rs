@@ -3,24 +3,34 @@
 use std::time::{Duration, Instant};
 
 use futures::FutureExt;
-use packgate_engine::{Failure, Pacing, Timing};
-use packgate_protocols::ws::{self, Client, Read, Reply};
+use packgate_engine::{Failure, Finding, Pacing, Poller, Timing};
+use packgate_protocols::ws::{self, Client, Garbage, Read, Reply, Request};
 use tokio::sync::OwnedMutexGuard;
 
 use crate::runtime::{Feed, LinkError};
-use crate::sources::common::{HANG_UP_TIME, connect_again, wait_until};
+use crate::sources::common::{HANG_UP_TIME, LateReplies, connect_again, report_pacing, wait_until};
 
 /// After a refused text, a new connection is tried for this long, or for `timeout` if that is longer.
 const SHORTEST_RECONNECT: Duration = Duration::from_secs(2);
 const RECONNECT_PAUSE: Duration = Duration::from_millis(50);
 /// WS has no unit ids.
 const UNIT: u8 = 0;
+pub(super) const EXTRA_BYTES: &str = "extra_bytes";
+
+/// What outlasts a machine's links.
+#[derive(Default)]
+pub(super) struct Habits {
+    pacing: Pacing,
+    late_replies: LateReplies,
+}
 
 pub(super) struct Connection {
     client: Option<Client>,
     address: String,
     timing: Timing,
-    pub pacing: OwnedMutexGuard<Pacing>,
+    habits: OwnedMutexGuard<Habits>,
+    /// A reply has had more bytes behind it, since this was last told.
+    had_surplus: bool,
     /// The next connection has to answer before it is used.
     needs_proof: bool,
     /// Connections that had to be replaced, since this was last told.
@@ -31,22 +41,38 @@ impl Connection {
     pub(super) async fn open(
         address: &str,
         timing: Timing,
-        pacing: OwnedMutexGuard<Pacing>,
+        habits: OwnedMutexGuard<Habits>,
     ) -> Result<Self, LinkError> {
-        let mut connection =
-            Self { client: None, address: address.to_owned(), timing, pacing, needs_proof: false, replaced: 0 };
+        let mut connection = Self {
+            client: None,
+            address: address.to_owned(),
+            timing,
+            habits,
+            had_surplus: false,
+            needs_proof: false,
+            replaced: 0,
+        };
         connection.adopt(connect(address, timing.timeout).await?);
         Ok(connection)
     }
 
     fn adopt(&mut self, client: Client) {
         self.client = Some(client);
-        self.pacing.connected(&self.timing, Instant::now());
+        self.habits.pacing.connected(&self.timing, Instant::now());
+    }
+
+    fn ready_at(&self) -> Option<Instant> {
+        self.habits.pacing.ready_at(UNIT, &self.timing)
+    }
+
+    /// How many more requests the connection takes.
+    pub(super) fn room(&self) -> usize {
+        self.habits.pacing.room()
     }
 
     /// Whether a request can leave now.
     pub(super) fn is_ready(&self, now: Instant) -> bool {
-        self.client.is_some() && self.pacing.room() > 0 && self.pacing.ready_at(&self.timing) <= Some(now)
+        self.client.is_some() && self.room() > 0 && self.ready_at() <= Some(now)
     }
 
     /// Waits until a request can leave at once. With `is_patient`, a refused connection is tried again for a moment.
@@ -54,9 +80,9 @@ impl Connection {
         if std::mem::take(&mut self.needs_proof) {
             self.prove().await?;
         }
-        wait_until(self.pacing.ready_at(&self.timing)).await;
+        wait_until(self.ready_at()).await;
         if let Some(client) = &mut self.client {
-            if self.pacing.room() == 0 {
+            if self.habits.pacing.room() == 0 {
                 let _ = tokio::time::timeout(HANG_UP_TIME, client.lost()).await;
                 self.client = None;
             } else if is_patient && let Some(error) = client.lost().now_or_never() {
@@ -67,7 +93,7 @@ impl Connection {
             let open = || connect(&self.address, self.timing.timeout);
             let client = if is_patient { connect_again(&self.timing, open).await? } else { open().await? };
             self.adopt(client);
-            wait_until(self.pacing.ready_at(&self.timing)).await;
+            wait_until(self.ready_at()).await;
         }
         Ok(())
     }
@@ -79,7 +105,7 @@ impl Connection {
         loop {
             let attempt = async {
                 self.adopt(connect(&self.address, self.timing.timeout).await?);
-                wait_until(self.pacing.ready_at(&self.timing)).await;
+                wait_until(self.ready_at()).await;
                 self.exchange(&[], &mut Vec::new()).await
             };
             match attempt.await {
@@ -96,7 +122,7 @@ impl Connection {
     pub(super) async fn ended(&mut self) -> bool {
         let Some(client) = &mut self.client else { return std::future::pending().await };
         let error = client.lost().await.into();
-        let was_spent = self.pacing.room() == 0;
+        let was_spent = self.room() == 0;
         if was_spent {
             self.client = None;
         } else {
@@ -110,9 +136,10 @@ impl Connection {
         self.client = None;
         self.replaced += 1;
         if error.failure == Failure::Timeout {
-            self.pacing.timed_out(UNIT, &self.timing);
+            self.habits.pacing.missed();
+            self.habits.pacing.timed_out(UNIT, &self.timing);
         }
-        error.failure == Failure::Closed && self.pacing.closed()
+        error.failure == Failure::Closed && self.habits.pacing.closed()
     }
 
     /// Sends `reads` together, or a NOOP if there are none. After an error, `replies` holds those that came before it.
@@ -125,6 +152,7 @@ impl Connection {
         let mut has_tried = false;
         loop {
             replies.clear();
+            let sent = Instant::now();
             let result = match limit {
                 None => self.exchange(reads, replies).await,
                 Some(limit) => {
@@ -133,6 +161,12 @@ impl Connection {
                 }
             };
             let Err(error) = result else { return Ok(()) };
+            // The reply to the first request of a batch is the only one whose time is known.
+            if let Some(client) = self.client.take_if(|_| error.failure == Failure::Timeout && replies.is_empty()) {
+                let request = reads.first().map_or(Request::Noop, |read| Request::Read(*read));
+                let is_reply = move |input: &mut _| matches!(Reply::decode(input, &request), Ok(Some(_)));
+                self.habits.late_replies.listen(client.into_stream(), (UNIT, sent), &self.timing, is_reply);
+            }
             if !self.give_up(&error) || !replies.is_empty() || std::mem::replace(&mut has_tried, true) {
                 return Err(error);
             }
@@ -141,25 +175,28 @@ impl Connection {
     }
 
     async fn exchange(&mut self, reads: &[Read], replies: &mut Vec<Reply>) -> Result<(), LinkError> {
+        self.habits.pacing.sent(UNIT, Instant::now());
         let client = self.client()?;
-        if reads.is_empty() {
+        let result = if reads.is_empty() {
             client
                 .noop()
                 .await
-                .or_else(|error| if matches!(error, ws::Error::Refused(_)) { Ok(()) } else { Err(error) })?;
+                .or_else(|error| if matches!(error, ws::Error::Refused(_)) { Ok(()) } else { Err(error) })
         } else {
-            client.read_batch(reads, |_, reply| replies.push(reply)).await?;
-        }
-        self.pacing.replied(UNIT, reads.len().max(1), &self.timing, Instant::now());
+            client.read_batch(reads, |_, reply| replies.push(reply)).await
+        };
+        self.had_surplus |= matches!(result, Err(ws::Error::Garbage(Garbage::Surplus)));
+        result?;
+        self.habits.pacing.replied(UNIT, reads.len().max(1), &self.timing, Instant::now());
         Ok(())
     }
 
     /// A NOOP on the connection of the last reply, which finds out if that reply was longer than it said.
     pub(super) async fn noop_in_step(&mut self) -> Result<(), LinkError> {
-        if self.pacing.room() == 0 {
+        if self.room() == 0 {
             return Ok(());
         }
-        wait_until(self.pacing.ready_at(&self.timing)).await;
+        wait_until(self.ready_at()).await;
         self.read(&[], None, &mut Vec::new()).await
     }
 
@@ -177,15 +214,25 @@ impl Connection {
 
     /// Call it when a write has been answered.
     pub(super) fn written(&mut self) {
-        self.pacing.replied(UNIT, 1, &self.timing, Instant::now());
+        self.habits.pacing.replied(UNIT, 1, &self.timing, Instant::now());
         // A machine that has refused a string unread answers its text too, so the connection is out of step.
         self.needs_proof = self.client.take_if(|client| !client.is_usable()).is_some();
     }
 
     /// Hands on what has happened to the connection.
-    pub(super) fn tell(&mut self, feed: &mut Feed) {
+    pub(super) fn tell(&mut self, feed: &mut Feed, poller: &mut Poller) {
         feed.stats.connections += std::mem::take(&mut self.replaced);
-        self.pacing.findings.drain(..).for_each(|finding| feed.report(finding));
+        let Habits { pacing, late_replies } = &mut *self.habits;
+        late_replies.tell(pacing);
+        report_pacing(pacing, UNIT, feed);
+        poller.allow_for(pacing, UNIT);
+        // On a machine that answers other reads, it is the fault of one tag.
+        if std::mem::take(&mut self.had_surplus) && !poller.has_replied() {
+            let evidence = "the machine answers in WS, but sends more bytes behind its reply, such as a line end or the \
+                            reply again, so the reply cannot be trusted";
+            let fix = "no key mends this; have the machine's program, or a converter in between, send the reply alone";
+            feed.report(Finding::new(EXTRA_BYTES, None, evidence, fix));
+        }
     }
 }
 

@@ -11,10 +11,10 @@ use packgate_protocols::{Signal, SignalType, TagNumber};
 use tokio::sync::OwnedMutexGuard;
 
 use super::WsSource;
-use super::connection::Connection;
+use super::connection::{Connection, EXTRA_BYTES};
 use super::lists::{ListError, Lists};
 use crate::runtime::{Connecting, Feed, Link, LinkError, WriteError};
-use crate::sources::common::{fingerprint, report_left_out};
+use crate::sources::common::{fingerprint, report_busy, report_left_out, withdraw_busy};
 
 /// On a fast machine, requests follow each other for this long before writes get their turn.
 const BURST: Duration = Duration::from_millis(1);
@@ -86,8 +86,8 @@ pub(super) struct WsLink {
 impl WsLink {
     pub(super) async fn open(context: &Connecting, source: &WsSource) -> Result<Self, LinkError> {
         let spec = context.machine.spec.clone();
-        let pacing = source.pacing.lend(Default::default).await;
-        let connection = Connection::open(&context.address, spec.timing, pacing).await?;
+        let habits = source.habits.lend(Default::default).await;
+        let connection = Connection::open(&context.address, spec.timing, habits).await?;
         let mut learnt = source.learnt.lend(|| Learnt::new(&spec, source.lists)).await;
         learnt.poller.link_made(Instant::now());
         Ok(Self {
@@ -178,6 +178,9 @@ impl WsLink {
 
     fn take_replies(&mut self, replies: &mut Vec<Reply>, sent: Instant, feed: &mut Feed) {
         feed.replied(sent);
+        if !self.learnt.poller.has_replied() {
+            feed.withdraw(EXTRA_BYTES);
+        }
         let now = Instant::now();
         if let Some(unanswered) = self.learnt.poller.replied(now) {
             self.leave_out(unanswered, feed);
@@ -198,6 +201,7 @@ impl WsLink {
         let poller = &mut self.learnt.poller;
         let read = poller.read_at(place);
         let was_left_out = poller.is_left_out(read);
+        let was_busy = poller.stays_busy(read);
         match &reply {
             Reply::Refused(Status::Overloaded) if poller.busy(place, now) => return,
             Reply::Refused(Status::Overloaded) => poller.pass_over(place),
@@ -205,6 +209,12 @@ impl WsLink {
             Reply::Text(text) => poller.answered(place, fingerprint(&until_nul(text)), now),
             Reply::List(values) => poller.answered(place, fingerprint(values), now),
             _ => poller.answered(place, 0, now),
+        }
+        match (was_busy, poller.stays_busy(read)) {
+            (true, false) => withdraw_busy(poller, feed),
+            (false, true) if read < self.wire.len() => report_busy(&self.spec.point(read).name, feed),
+            (false, true) => report_busy("a list", feed),
+            _ => {}
         }
         match self.list_of(read) {
             Some(list) => self.take_list(list, reply, feed),
@@ -341,12 +351,11 @@ impl Link for WsLink {
             self.plan();
             self.learnt.poller.left_out().for_each(|tag| self.mark_left_out(tag, feed));
         }
-        self.connection.tell(feed);
-        self.learnt.poller.allow_for(&self.connection.pacing);
+        self.connection.tell(feed, &mut self.learnt.poller);
         let began = Instant::now();
         let mut now = began;
         loop {
-            let turn = self.learnt.poller.next(now, self.window.min(self.connection.pacing.room()));
+            let turn = self.learnt.poller.next(now, self.window.min(self.connection.room()));
             if let Some(turn) = turn {
                 self.take_turn(turn, now, feed).await?;
                 now = Instant::now();
@@ -372,7 +381,7 @@ impl Link for WsLink {
     }
 
     fn recover(&mut self, error: LinkError, feed: &mut Feed) -> Result<(), LinkError> {
-        self.connection.tell(feed);
+        self.connection.tell(feed, &mut self.learnt.poller);
         if error.failure == Failure::Connect { Err(error) } else { feed.missed(&mut self.learnt.poller, error) }
     }
 

@@ -8,10 +8,11 @@ pub(crate) mod survey;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use packgate_engine::{Addressing, Failure, Pacing, Place, Protocol, Spec, Target, Value};
+use packgate_engine::{Addressing, Failure, Place, Protocol, Spec, Target, Value};
 use packgate_protocols::ws;
 use serde::Deserialize;
 
+use self::connection::Habits;
 use self::link::{Learnt, WsLink};
 use super::common::Kept;
 use crate::diagnostics::correction;
@@ -52,7 +53,7 @@ struct WsSource {
     pipeline: usize,
     lists: bool,
     learnt: Kept<Learnt>,
-    pacing: Kept<Pacing>,
+    habits: Kept<Habits>,
 }
 
 fn prepare(keys: Section, machine: Preparation) -> Result<Prepared, Problem> {
@@ -71,7 +72,7 @@ fn prepare(keys: Section, machine: Preparation) -> Result<Prepared, Problem> {
         }
     }
     Ok(Prepared {
-        source: Arc::new(WsSource { pipeline, lists, learnt: Kept::default(), pacing: Kept::default() }),
+        source: Arc::new(WsSource { pipeline, lists, learnt: Kept::default(), habits: Kept::default() }),
         reads: (0..machine.points.all().len()).map(Target::Point).collect(),
         commands: Commands::default(),
         narrow: Vec::new(),
@@ -83,6 +84,10 @@ fn prepare(keys: Section, machine: Preparation) -> Result<Prepared, Problem> {
 impl Source for WsSource {
     async fn connect(&self, context: &Connecting) -> Result<Box<dyn Link>, LinkError> {
         Ok(Box::new(WsLink::open(context, self).await?))
+    }
+
+    fn hears_late_replies(&self) -> bool {
+        true
     }
 
     fn advice(&self) -> &'static Advice {
