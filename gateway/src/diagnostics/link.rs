@@ -60,11 +60,11 @@ impl Pace {
         let cycles = stats.cycles.saturating_sub(std::mem::replace(&mut self.cycles, stats.cycles));
         let overruns = stats.overruns.saturating_sub(std::mem::replace(&mut self.overruns, stats.overruns));
         let cycle = stats.cycle.filter(|_| cycles > 0)?;
-        // Waiting for a lost reply says nothing of how fast the machine is.
+        // Waiting for a lost reply says nothing of how fast the machine is. On a shared line it costs two timeouts.
         let misses = stats.failures[Failure::Timeout as usize] + stats.failures[Failure::Garbage as usize];
         let missed = misses.saturating_sub(std::mem::replace(&mut self.misses, misses));
         let cycle =
-            cycle.saturating_sub(look.spec.timing.timeout.saturating_mul(missed.try_into().unwrap_or(u32::MAX)));
+            cycle.saturating_sub(look.spec.timing.timeout.saturating_mul((2 * missed).try_into().unwrap_or(u32::MAX)));
         let (count, shortest, longest) = self.slow.take().unwrap_or((0, cycle, cycle));
         if overruns < cycles || cycle < poll.mul_f64(1.1) {
             return None;

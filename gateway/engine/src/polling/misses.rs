@@ -123,7 +123,8 @@ impl Poller {
     /// How much longer than a timeout a value may stay unread, while it is being asked for again.
     pub(super) fn grace(&self) -> Duration {
         let pauses = self.request_pause + self.connect_pause + RETRY_PAUSES.1 / 2;
-        u32::from(self.misses_to_be_down() - 1) * (self.timing.timeout + pauses)
+        let others_turn = if self.shares_line { self.timing.timeout } else { Duration::ZERO };
+        u32::from(self.misses_to_be_down() - 1) * (self.timing.timeout + others_turn + pauses)
     }
 
     /// On a machine that is known to ignore reads, one that it has never answered is given up sooner.

@@ -119,6 +119,8 @@ pub struct Poller {
     /// As configured, or longer if [`Pacing`] has learnt so.
     request_pause: Duration,
     connect_pause: Duration,
+    /// Other units use the connection, and get it for as long again after each timeout.
+    shares_line: bool,
 
     sent: Option<Sent>,
     /// Each read after its place in its lane.
@@ -172,6 +174,7 @@ impl Poller {
             quirks: Quirks::default(),
             request_pause: timing.request_pause,
             connect_pause: timing.connect_pause,
+            shares_line: false,
             sent: None,
             batch: Vec::new(),
             is_stalled: false,
@@ -200,6 +203,7 @@ impl Poller {
     pub fn allow_for(&mut self, pacing: &Pacing, unit: u8) {
         self.request_pause = self.timing.request_pause.max(pacing.learnt_request_pause(unit));
         self.connect_pause = self.timing.connect_pause + pacing.learnt_connect_pause();
+        self.shares_line = pacing.is_shared();
         self.miss_is_explained |= pacing.explains_miss(unit);
     }
 

@@ -231,6 +231,10 @@ impl Pacing {
         };
     }
 
+    pub(super) fn is_shared(&self) -> bool {
+        self.units.len() > 1
+    }
+
     pub(super) fn learnt_request_pause(&self, unit: u8) -> Duration {
         self.units.get(&unit).map_or(Duration::ZERO, |unit| unit.pauses[0].learnt.max(unit.pauses[1].learnt))
     }

@@ -63,8 +63,12 @@ impl OpenRequests {
         self.open.is_empty()
     }
 
+    pub(super) fn fitting<'a>(&'a self, reply: &'a [u8]) -> impl Iterator<Item = &'a Bytes> {
+        self.open.iter().filter(|request| fits(request, reply))
+    }
+
     pub(super) fn expects(&self, reply: &[u8]) -> bool {
-        self.open.iter().any(|request| fits(request, reply))
+        self.fitting(reply).next().is_some()
     }
 
     /// See [`length_of_reply_to`].
@@ -98,9 +102,8 @@ impl OpenRequests {
     /// `present` is the request that waits for a reply. `None` if no open request fits.
     pub(super) fn settle(&mut self, reply: &[u8], present: Option<&Bytes>) -> Option<Settled> {
         let oldest = self.open.iter().position(|request| fits(request, reply))?;
-        let mut possible = self.open.iter().filter(|request| fits(request, reply));
         let is_present = present.is_some_and(|present| match is_read(present) {
-            true => possible.all(|request| request == present),
+            true => self.fitting(reply).all(|request| request == present),
             // The same write may have been carried out before, and be refused now.
             false => oldest + 1 == self.open.len(),
         });

@@ -109,6 +109,18 @@ impl Unit {
     fn is_watched(&self, now: Instant) -> bool {
         Some(now) < self.watch_until || self.sends_copies(now)
     }
+
+    /// How far a reply is from the last values of each open read that it fits.
+    fn distances<'a>(&'a self, reply: &'a [u8]) -> impl Iterator<Item = u32> {
+        let known = self.open.fitting(reply).filter_map(|request| self.reads.get(request)?.values.as_ref());
+        known.map(|values| distance(values, reply))
+    }
+}
+
+/// The sum of the differences between the registers of two replies.
+fn distance(a: &[u8], b: &[u8]) -> u32 {
+    let word = |bytes: &[u8]| bytes.iter().fold(0, |word, byte| word << 8 | u32::from(*byte));
+    a.chunks(2).zip(b.chunks(2)).map(|(a, b)| word(a).abs_diff(word(b))).sum()
 }
 
 /// The exchange that is under way.
@@ -198,15 +210,20 @@ impl Replies {
         let is_awaited = self.present.is_some() && sender == asking.unit && fits(&asking.pdu, &frame.pdu);
         self.recent.retain(|recent| now < recent.at + asking.timeout);
         let is_copy = self.is_copy(frame, is_awaited.then_some(&asking), now);
+        let may_be_rivals = self.may_be_rivals(frame, is_awaited, &asking, now);
         self.note_time(sender, is_awaited, &asking, now);
 
         let unit = self.units.get_mut(&sender).expect("it was just found");
         let is_expected = unit.open.expects(&frame.pdu);
-        let settled = if is_copy { None } else { unit.open.settle(&frame.pdu, is_awaited.then_some(&asking.pdu)) };
+        let settled = if is_copy || may_be_rivals {
+            None
+        } else {
+            unit.open.settle(&frame.pdu, is_awaited.then_some(&asking.pdu))
+        };
         let is_present = settled.as_ref().is_some_and(|settled| settled.is_present);
         let present = self.present.as_mut().filter(|_| is_awaited);
         let follows_copy = present.as_ref().is_some_and(|present| present.has_had_copy) && unit.open.is_empty();
-        if !is_expected || follows_copy {
+        if !is_expected && !may_be_rivals || follows_copy {
             unit.copies_until = Some(now + WATCH_AFTER_COPY);
         }
         if present.as_ref().is_none_or(|present| present.held.is_some()) || promises_more(&frame.pdu) {
@@ -226,7 +243,7 @@ impl Replies {
         if is_awaited && if is_read(&asking.pdu) { self.judge(frame, is_present, &asking, now) } else { is_present } {
             self.believe(frame, &asking);
             Heard::Reply(sender)
-        } else if is_expected || is_copy || is_awaited {
+        } else if is_expected || is_copy || is_awaited || may_be_rivals {
             Heard::From(sender)
         } else {
             Heard::Stranger
@@ -251,6 +268,20 @@ impl Replies {
             && same.any(|recent| recent.request != (asking.unit, asking.pdu.clone()))
     }
 
+    /// The other units that may have sent this frame, where units share an id.
+    fn rivals<'a>(&'a self, frame: &'a Frame, asking: &'a Asking) -> impl Iterator<Item = &'a Unit> {
+        let shares_id = asking.unit_ids == UnitIds::Any && self.sender(frame.unit, asking) == asking.unit;
+        let others = self.units.iter().filter(move |(id, _)| shares_id && **id != asking.unit).map(|(_, unit)| unit);
+        others.filter(|unit| unit.answers_as.is_none_or(|id| id == frame.unit) && unit.open.expects(&frame.pdu))
+    }
+
+    /// Units keep no order among each other. So beside a rival, only a read's reply in the usual time settles anything.
+    fn may_be_rivals(&self, frame: &Frame, is_awaited: bool, asking: &Asking, now: Instant) -> bool {
+        let reply_time = self.units[&asking.unit].open.reply_time(asking.timeout);
+        let is_in_time = self.present.as_ref().is_some_and(|present| now <= present.sent + reply_time);
+        !(is_awaited && is_in_time && is_read(&asking.pdu)) && self.rivals(frame, asking).next().is_some()
+    }
+
     /// Learns from when a frame of this unit has come.
     fn note_time(&mut self, sender: u8, is_awaited: bool, asking: &Asking, now: Instant) {
         let Some(unit) = self.units.get_mut(&sender) else { return };
@@ -270,21 +301,25 @@ impl Replies {
 
     /// Whether a frame that fits the present read is believed at once. If not, the line is heard out.
     fn judge(&mut self, frame: &Frame, is_present: bool, asking: &Asking, now: Instant) -> bool {
+        let has_rival = self.rivals(frame, asking).next().is_some();
+        let from_rivals = self.rivals(frame, asking).flat_map(|rival| rival.distances(&frame.pdu)).min();
         let Some(present) = &mut self.present else { return false };
         let unit = &self.units[&asking.unit];
         let senders = || self.units.iter().filter(|(id, _)| **id == asking.unit || asking.unit_ids == UnitIds::Any);
-        let is_watched = senders().any(|(_, unit)| unit.is_watched(now));
+        let is_watched = has_rival || senders().any(|(_, unit)| unit.is_watched(now));
         let known = unit.reads.get(&asking.pdu);
         let doubted = known.and_then(|known| known.doubted.as_ref());
         let is_unchanged = known.is_some_and(|known| known.has(&frame.pdu));
+        let is_repeated = doubted == Some(&frame.pdu);
         let is_sole = is_present && present.held.is_none();
-        if is_unchanged && asking.is_poll || is_sole && (!is_watched || doubted == Some(&frame.pdu)) {
+        if is_unchanged && asking.is_poll || is_sole && (!is_watched || is_repeated && !has_rival) {
             return true;
         }
         if present.held.as_ref() != Some(frame) {
             // A value that changes all the time is never the same twice.
             let is_known = || senders().flat_map(|(_, unit)| unit.reads.values()).any(|known| known.has(&frame.pdu));
-            present.is_likely = is_sole && doubted.is_some() && !is_known();
+            let is_nearest = |doubted: &Bytes| from_rivals.is_none_or(|rivals| distance(doubted, &frame.pdu) < rivals);
+            present.is_likely = is_sole && (is_repeated || doubted.is_some_and(is_nearest) && !is_known());
             present.held = Some(frame.clone());
         }
         present.deadline = (now + unit.open.reply_time(asking.timeout)).min(present.last_deadline);

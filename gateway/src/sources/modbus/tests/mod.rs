@@ -36,6 +36,8 @@ struct Master {
     unit_ids: UnitIds,
     /// For each unit: its requests that were missed since its last frame, and in all.
     misses: [(u64, u64); 4],
+    /// For each unit and register: its misses since it was last read.
+    read_misses: [[u64; REGISTERS]; 4],
     was_heard: bool,
     requests: u64,
 }
@@ -51,6 +53,7 @@ impl Master {
             replies: Replies::default(),
             unit_ids,
             misses: Default::default(),
+            read_misses: Default::default(),
             was_heard: false,
             requests: 0,
         }
@@ -103,6 +106,7 @@ impl Master {
         let request = self.send(unit, &[3, 0, register as u8, 0, 1], true);
         self.echo.sent(&request);
         let (in_a_row, in_all) = self.misses[usize::from(unit)];
+        let in_a_row = in_a_row.max(self.read_misses[usize::from(unit)][register]);
         // A unit that is known to lose replies has two more tries.
         let most_misses: u64 = if in_all < 12 { 1 } else { 3 };
         self.wire.send(&request, most_misses.saturating_sub(in_a_row), self.now);
@@ -137,6 +141,8 @@ impl Master {
             let (in_a_row, in_all) = &mut self.misses[usize::from(unit)];
             *in_a_row = if ending == Ending::Missed { *in_a_row + 1 } else { 0 };
             *in_all += u64::from(ending == Ending::Missed);
+            let read_misses = &mut self.read_misses[usize::from(unit)][register];
+            *read_misses = if matches!(ending, Ending::Reply(_)) { 0 } else { *read_misses + u64::from(*in_a_row > 0) };
             match ending {
                 Ending::Reply(reply) => return Some(u16::from_be_bytes([reply[2], reply[3]])),
                 Ending::AskAgain if may_ask_again(askings, self.instant() - began, TIMING.timeout) => {}
@@ -229,10 +235,12 @@ fn whatever_a_line_does_no_value_is_credited_to_another_read_and_no_unit_goes_do
             hangs_up: share(100),
             every: None,
             echoes: rng.bool(),
+            has_fixed_id: seed % 4 == 0,
             is_deaf: rng.bool(),
             reply_time: [2, 8, 20, 60][rng.usize(..4)],
         };
-        let unit_ids = if rng.bool() { UnitIds::Right } else { UnitIds::Distinct };
+        let unit_ids = [UnitIds::Right, UnitIds::Distinct, UnitIds::Any][rng.usize(..3)];
+        let unit_ids = if faults.has_fixed_id { UnitIds::Any } else { unit_ids };
         poll(faults, rng.u8(1..=3), unit_ids, seed, 180_000)
     };
     let failed: Vec<_> = (0..seeds).filter(|seed| std::panic::catch_unwind(|| run(*seed)).is_err()).collect();

@@ -27,6 +27,8 @@ pub(super) struct Faults {
     /// Besides those, one reply in so many is lost.
     pub every: Option<u32>,
     pub echoes: bool,
+    /// All units answer as unit 1.
+    pub has_fixed_id: bool,
     /// A unit does not hear requests while it works on one. Otherwise they wait their turn.
     pub is_deaf: bool,
     /// How long a reply takes at least. It takes up to half as long again.
@@ -85,7 +87,8 @@ impl Wire {
             at += self.rng.u64(TIMEOUT..3 * TIMEOUT).min(spare);
         }
         let [high, low] = value(request.unit, request.pdu[2].into(), now).to_be_bytes();
-        let mut reply = Frame { pdu: Bytes::from(vec![3, 2, high, low]), ..request.clone() }.to_rtu();
+        let unit = if self.faults.has_fixed_id { 1 } else { request.unit };
+        let mut reply = Frame { transaction: 0, unit, pdu: Bytes::from(vec![3, 2, high, low]) }.to_rtu();
         if self.happens(garbled) && spare >= TIMEOUT && at < now + TIMEOUT {
             reply[self.rng.usize(..7)] ^= 1 << self.rng.u8(..8);
         }
