@@ -87,7 +87,9 @@ def test_a_port_may_be_missing_at_the_start_and_be_unplugged(packgate, line):
     line.unplug()
     gateway = packgate(HTTP + section(line.path, 1) + section(line.path, 2))
     for _ in range(2):
-        wait_for(lambda: all("plugged in" in (get(gateway, name)["why_down"] or "") for name in ("u1", "u2")), "both down")
+        wait_for(
+            lambda: all("plugged in" in (get(gateway, name)["why_down"] or "") for name in ("u1", "u2")), "both down"
+        )
         assert look(gateway, 1) == [None] * 4
         line.plug_in()
         wait_right(gateway, 1, 2)

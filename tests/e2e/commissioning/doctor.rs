@@ -118,7 +118,8 @@ fn replies_that_are_lost_call_for_no_longer_timeout() {
 
 #[test]
 fn a_machine_that_answers_in_ws_but_cannot_be_read_is_told_why() {
-    let scripts: [(&str, fn(u16) -> Answer, &str); 4] = [
+    type Script = fn(u16) -> Answer;
+    let scripts: [(&str, Script, &str); 4] = [
         ("slow", |_| Answer::Late(Duration::from_millis(700)), "timeouts"),
         ("line_end", |tag| Answer::Bytes([frame(0, tag, 1), b"\r\n".to_vec()].concat()), "extra_bytes"),
         ("twice", |tag| Answer::Bytes(frame(0, tag, 1).repeat(2)), "extra_bytes"),

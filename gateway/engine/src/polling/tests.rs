@@ -473,7 +473,8 @@ fn a_read_that_breaks_the_link_is_no_habit_of_hanging_up() {
 fn a_pause_after_connecting_is_suggested_only_if_it_is_what_helps() {
     let now = Clock::new().at(0).instant;
     // One device is deaf for a second on each connection. The other is just coming back at the third.
-    let devices: [(fn(u32, Duration) -> bool, _); 2] =
+    type Answers = fn(u32, Duration) -> bool;
+    let devices: [(Answers, _); 2] =
         [(|_, pause| pause >= Duration::from_secs(1), vec!["connect_pause = \"2s\""]), (|count, _| count >= 2, vec![])];
     for (answers, expected) in devices {
         let mut pacing = Pacing::default();
