@@ -94,5 +94,5 @@ async def test_the_doctor_does_not_blame_the_network_for_a_server_that_answers(p
         other = packgate('[http]\nlisten = "127.0.0.1:0"\n')
         (tmp_path / "plc.toml").write_text(plc.config('oven = "nsu=urn:other;i=1"'))
         doctor = await asyncio.to_thread(other.run, "doctor", "plc.toml", "--watch", "3s")
-        assert "answers at this address" in doctor.stdout
+        assert "It has answered" in doctor.stdout
         assert "the network" not in doctor.stdout

@@ -18,9 +18,6 @@ pub(crate) struct MachineReport {
     pub address: String,
     pub online: bool,
     pub why_down: Option<String>,
-    /// Whether it is known to answer at its address, even if it is down.
-    #[serde(default)]
-    pub answers: bool,
     /// How long it has been online, or down.
     pub seconds: u64,
     pub state: Option<State>,
@@ -32,6 +29,12 @@ pub(crate) struct MachineReport {
     pub cycle_ms: Option<u64>,
     pub links_lost: u64,
     pub findings: Vec<Finding>,
+    /// It has answered since the gateway started.
+    #[serde(default)]
+    pub has_answered: bool,
+    /// It is down although it can be reached, since it has let a request time out.
+    #[serde(default)]
+    pub is_silent: bool,
 }
 
 pub(crate) fn report(plant: &Plant) -> Report {
@@ -49,7 +52,6 @@ impl MachineReport {
             address: machine.spec.endpoint.to_string(),
             online: snapshot.online,
             why_down: snapshot.why_down.as_deref().map(str::to_owned),
-            answers: snapshot.online || source_of(&machine.spec).has_answered(),
             seconds: clock::now().duration_since(snapshot.since).unwrap_or_default().as_secs(),
             state: snapshot.status.state.good(),
             speed: snapshot.status.current_speed.good(),
@@ -58,6 +60,8 @@ impl MachineReport {
             cycle_ms: stats.cycle.map(|cycle| cycle.as_millis() as u64),
             links_lost: lost.iter().sum(),
             findings: machine.findings(),
+            has_answered: stats.latency.count > 0 || source_of(&machine.spec).has_answered(),
+            is_silent: !snapshot.online && stats.last_failure == Some(Failure::Timeout),
         }
     }
 
@@ -67,6 +71,9 @@ impl MachineReport {
             && self.speed != Some(0.0)
             && self.processed.is_some_and(|count| Some(count) == first_count)
             && self.findings.iter().all(|finding| finding.kind != Standstill::KIND);
-        self.online && (stands || self.cycles < 3 && self.findings.is_empty())
+        let is_explained = |finding: &Finding| finding.needs_fix() && !finding.kind.starts_with("not_");
+        // The pauses that a silent machine may need after connecting take a while to try.
+        let is_open = (self.is_silent || self.online && self.cycles < 3) && !self.findings.iter().any(is_explained);
+        is_open || self.online && stands
     }
 }
