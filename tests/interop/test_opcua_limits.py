@@ -6,7 +6,7 @@ import contextlib
 import pytest
 from asyncua import ua
 from harness import until
-from opcua_harness import INSECURE, Recorder, anonymous, encrypted, node, reads, subscribe, trust
+from opcua_harness import INSECURE, Recorder, anonymous, encrypted, listen, node, read, reads, subscribe, trust
 
 BOTTLES = "filler.WS_Tot_Bottles"
 
@@ -58,8 +58,8 @@ async def test_500_machines_are_all_served(packgate, machine):
             await recorder.sees(path, 6)
 
 
-async def test_an_encrypted_subscriber_gets_every_change_across_ten_token_renewals(packgate, machine):
-    gateway = packgate(f'{INSECURE}token_lifetime = "2s"\n{machine.section()}')
+async def test_a_client_that_subscribes_and_polls_loses_nothing_across_a_hundred_token_renewals(packgate, machine):
+    gateway = packgate(f'{INSECURE}token_lifetime = "500ms"\n{machine.section()}')
     await trust(gateway)
     client, renewals = await encrypted(gateway, "viewer"), []
     open_channel = client.open_secure_channel
@@ -68,20 +68,32 @@ async def test_an_encrypted_subscriber_gets_every_change_across_ten_token_renewa
         await open_channel(renew)
         renewals.append(renew)
 
-    client.open_secure_channel = counted
-    await client.connect(auto_reconnect=True)
-    try:
-        await reads(client, BOTTLES, 41169)
-        recorder = await subscribe(client, BOTTLES)
-        for value in range(41170, 42170):
-            machine.values[50005] = value
-            await recorder.sees(BOTTLES, value)
-            if sum(renewals) >= 10:
+    async def poll():
+        """Keeps a request under way, so that some cross a renewal with the token before it."""
+        for _ in range(1_000_000):
+            if sum(renewals) >= 100:
                 break
-        assert sum(renewals) >= 10
-        assert list(dict.fromkeys(recorder.values[BOTTLES])) == list(range(41169, value + 1))
-    finally:
-        await client.disconnect()
+            assert await read(client, "filler.Online") is True
+
+    client.open_secure_channel = counted
+    async with client:
+        await reads(client, BOTTLES, 41169)
+        recorder, heard = (
+            await subscribe(client, BOTTLES),
+            await listen(client, client.nodes.server, ua.NodeId(1001, 2)),
+        )
+        polling, states = asyncio.create_task(poll()), []
+        for value in range(41170, 44170):
+            code, state = (128, 6) if value % 2 else (1, 2)
+            machine.values |= {50005: value, 300: code}
+            states.append(state)
+            await recorder.sees(BOTTLES, value)
+            await until(lambda: [event.ToStateNumber for event in heard.events], states)
+            if polling.done():
+                break
+        await polling
+        assert sum(renewals) >= 100
+        assert recorder.values[BOTTLES] == list(range(41169, value + 1))
 
 
 @pytest.mark.parametrize("subscriptions", [1, 3])

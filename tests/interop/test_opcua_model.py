@@ -7,20 +7,21 @@ import xml.etree.ElementTree as ET
 import pytest
 from asyncua import ua
 from harness import BINARY, NODE_MODULES
-from opcua_harness import INSECURE, PACKML, WEIHENSTEPHAN, anonymous, node, read, reads
+from opcua_harness import INSECURE, PACKML, WEIHENSTEPHAN, anonymous, node, plain, read, reads
 
 NODESETS = NODE_MODULES / "node-opcua-nodesets/nodesets"
+STANDARD = "Opc.Ua.NodeSet2.xml"
 METADATA = ("NamespaceVersion", "NamespacePublicationDate", "IsNamespaceSubset", "Static")
 """Says what this server has of a namespace; npm holds later editions of DI and Machinery."""
 A = ua.AttributeIds
 
 
 class NodeSet:
-    """A NodeSet2 file, with its ids in the server's namespace indexes."""
+    """A NodeSet2 file, with its ids in the server's namespace indexes. The standard's own has no name."""
 
     def __init__(self, name, served):
-        root = ET.parse(NODESETS / f"Opc.Ua.{name}.NodeSet2.xml").getroot()
-        uris = [uri.text for uri in root.find("{*}NamespaceUris")]
+        root = ET.parse(NODESETS / (f"Opc.Ua.{name}.NodeSet2.xml" if name else STANDARD)).getroot()
+        uris = [uri.text for uri in root.iterfind("{*}NamespaceUris/*")]
         self.indexes = [0] + [served.index(uri) if uri in served else 999 for uri in uris]
         self.aliases = {alias.get("Alias"): alias.text for alias in root.find("{*}Aliases")}
         self.nodes = {self.id(element.get("NodeId")): element for element in root if element.get("NodeId")}
@@ -36,7 +37,7 @@ class NodeSet:
         return ua.NodeId(parsed.Identifier, self.indexes[parsed.NamespaceIndex])
 
     def name(self, text):
-        index, _, name = text.partition(":") if text[0].isdigit() else ("0", "", text)
+        index, _, name = text.partition(":") if text.partition(":")[0].isdigit() else ("0", "", text)
         return ua.QualifiedName(name, self.indexes[int(index)])
 
 
@@ -124,6 +125,51 @@ async def test_the_served_types_equal_the_official_nodeset_node_by_node(packgate
             found = {it for it in await references(client, own) if is_judged(*it)}
             assert official <= found, own
             assert all(target.NamespaceIndex not in (0, own.NamespaceIndex) for *_, target in found - official), own
+
+
+@pytest.mark.parametrize("loaded", [False, True])
+async def test_the_standard_namespace_equals_the_official_nodeset(packgate, machine, loaded):
+    keys = f'nodesets = ["{NODESETS / STANDARD}"]\n' if loaded else ""
+    async with anonymous(packgate(INSECURE + keys + machine.section())) as client:
+        nodeset = NodeSet(None, [])
+        # Every id up to the highest is tried, so that a node which the standard lacks shows up too.
+        ids = [ua.NodeId(number) for number in range(1, max(own.Identifier for own in nodeset.nodes) + 1)]
+        answers = await client.uaclient.read_attributes(ids, A.NodeClass)
+        served = [own for own, answer in zip(ids, answers, strict=True) if answer.StatusCode.is_good()]
+        known = set(served)
+        assert known - nodeset.nodes.keys() == set()
+        kinds = ("UAObjectType", "UAReferenceType")
+        needed = {own for own, element in nodeset.nodes.items() if loaded or element.tag.endswith(kinds)}
+        assert needed - known == set()
+
+        wanted = (A.NodeClass, A.BrowseName, A.DisplayName, A.DataType, A.ValueRank)
+        columns = [await client.uaclient.read_attributes(served, attribute) for attribute in wanted]
+        for own, *row in zip(served, *columns, strict=True):
+            element = nodeset.nodes[own]
+            kind = element.tag.split("}UA")[1]
+            official = [ua.NodeClass[kind], nodeset.name(element.get("BrowseName")), element.findtext("{*}DisplayName")]
+            if kind.startswith("Variable"):
+                official += [nodeset.id(element.get("DataType", "i=24")), int(element.get("ValueRank", "-1"))]
+            assert [plain(answer) for answer in row if answer.StatusCode.is_good()] == official, own
+
+        forward, inverse = set(), set()
+        for start in range(0, len(served), 500):
+            some = served[start : start + 500]
+            asked = [ua.BrowseDescription(own, ua.BrowseDirection.Both, ua.NodeId(), True, 0, 3) for own in some]
+            for own, page in zip(
+                some, await client.uaclient.browse(ua.BrowseParameters(NodesToBrowse=asked)), strict=True
+            ):
+                found = await client.get_node(own).get_references() if page.ContinuationPoint else page.References
+                for other in (other for other in found if other.NodeId.NamespaceIndex == 0):
+                    if other.IsForward:
+                        forward.add((own, other.ReferenceTypeId, other.NodeId))
+                    else:
+                        inverse.add((other.NodeId, other.ReferenceTypeId, own))
+        official = {it for it in nodeset.references if it[0] in known and it[2] in known}
+        assert (official - forward, forward - official) == (set(), set())
+        assert inverse == official
+        assert await client.nodes.server_state.read_value() == ua.ServerState.Running
+        await reads(client, "filler.WS_Tot_Bottles", 41169)
 
 
 async def missing_children(instance, declarations=()):
