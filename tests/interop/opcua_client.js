@@ -1,8 +1,10 @@
 // Drives the gateway with node-opcua for test_opcua_node.py.
 // Usage: node opcua_client.js SCENARIO URL FOLDER [USER PASSWORD]. Prints one JSON value a line.
+// RENEW_EVERY_MS in the environment makes it renew its token early.
 "use strict";
 
 const path = require("node:path");
+const readline = require("node:readline");
 const ua = require("node-opcua");
 
 const [scenario, url, folder, userName, password] = process.argv.slice(2);
@@ -81,6 +83,7 @@ async function subscribe(session, nodeId, onChange) {
     ua.TimestampsToReturn.Both,
   );
   item.on("changed", onChange);
+  return subscription;
 }
 
 const inputEnds = () => new Promise((resolve) => process.stdin.on("end", resolve).resume());
@@ -109,12 +112,58 @@ const scenarios = {
     await inputEnds();
   },
 
-  /** Prints each value of a counter and each renewal of the token, until standard input ends. */
+  /** Prints each value of a counter, each new state and each renewal of the token, until standard input ends. */
   async count(session, client) {
     client.on("security_token_renewed", () => say("renewed"));
     client.on("connection_reestablished", () => say("reconnected"));
-    await subscribe(session, "ns=2;s=filler.WS_Tot_Bottles", (data) => say(data.value.value));
+    const subscription = await subscribe(session, "ns=2;s=filler.WS_Tot_Bottles", (data) => say(data.value.value));
+    const filter = ua.constructEventFilter(["2:ToStateNumber"], ua.ofType("ns=2;i=1001"));
+    const server = { nodeId: "i=2253", attributeId: ua.AttributeIds.EventNotifier };
+    const events = await subscription.monitor(server, { filter, queueSize: 1000 }, ua.TimestampsToReturn.Both);
+    events.on("changed", ([state]) => say({ state: state.value }));
+    say("subscribed");
     await inputEnds();
+  },
+
+  /** Prints node-opcua's own alarm list whenever it changes, and acknowledges the alarm that a line of input names. */
+  async alarms(session, client) {
+    client.on("connection_reestablished", () => say({ reconnected: true }));
+    const name = (alarm) => alarm.fields.conditionName.value;
+    const row = ({ fields: it }) => [it.activeState.id.value, it.ackedState.id.value, it.comment.value.text ?? ""];
+    let list;
+    async function watch() {
+      list = await ua.installAlarmMonitoring(session);
+      list.on("alarmChanged", () => {
+        const retained = list.alarms().filter((alarm) => alarm.getRetain());
+        say({ alarms: Object.fromEntries(retained.map((alarm) => [name(alarm), row(alarm)])) });
+      });
+    }
+    await watch();
+    for await (const line of readline.createInterface({ input: process.stdin })) {
+      if (line === "again") {
+        await ua.uninstallAlarmMonitoring(session);
+        await watch();
+        say("again");
+      } else if (line === "all") {
+        await ua.acknowledgeAllConditions(session, "All seen");
+        say("all");
+      } else {
+        const { conditionId, eventId } = list.alarms().find((alarm) => name(alarm) === line);
+        say((await session.acknowledgeCondition(conditionId, eventId, "Seen")).name);
+      }
+    }
+  },
+
+  /** Prints the messages of the last hour's events of a machine. */
+  async history(session) {
+    const historyReadDetails = new ua.ReadEventDetails({
+      startTime: new Date(Date.now() - 3600000),
+      endTime: new Date(),
+      filter: ua.constructEventFilter(["Message"], ua.ofType("ns=2;i=1003")),
+    });
+    const request = new ua.HistoryReadRequest({ historyReadDetails, nodesToRead: [{ nodeId: "ns=2;s=filler" }] });
+    const [result] = (await session.historyRead(request)).results;
+    say(result.historyData.events.map((event) => event.eventFields[0].value.text));
   },
 
   async write(session) {
@@ -133,9 +182,10 @@ async function main() {
     clientCertificateManager,
     securityMode: ua.MessageSecurityMode.SignAndEncrypt,
     securityPolicy: ua.SecurityPolicy.Aes256_Sha256_RsaPss,
-    connectionStrategy: { maxRetry: scenario === "count" ? 20 : 0, initialDelay: 100, maxDelay: 500 },
-    defaultSecureTokenLifetime: scenario === "count" ? 2000 : 600000,
-    defaultTransactionTimeout: 60000,
+    // The scenarios that outlast a broken link keep node-opcua's own timing. A proxy's address is in no endpoint.
+    ...(["count", "alarms"].includes(scenario)
+      ? { endpointMustExist: false, tokenRenewalInterval: Number(process.env.RENEW_EVERY_MS ?? 0) }
+      : { connectionStrategy: { maxRetry: 0 }, defaultTransactionTimeout: 60000 }),
   });
   try {
     await client.connect(url);

@@ -160,8 +160,6 @@ class Link:
 
     def __init__(self, port: int) -> None:
         self.port = port
-        self.swallowed = 0
-        """The bytes from the server that silenced connections have dropped."""
         self._states: dict[socket.socket, str] = {}
         carry = self._carry
 
@@ -181,6 +179,12 @@ class Link:
         """Drops all bytes, and does not even tell the server when the client gives up."""
         self._states.update({client: "silent" for client, state in list(self._states.items()) if state == "open"})
 
+    def give_up(self) -> None:
+        """Ends the client's half of each silenced connection, as its TCP does in the end."""
+        for client in [client for client, state in list(self._states.items()) if state == "silent"]:
+            with contextlib.suppress(OSError):
+                client.shutdown(socket.SHUT_RDWR)
+
     def close(self) -> None:
         self.cut()
         self._server.shutdown()
@@ -198,7 +202,6 @@ class Link:
                     with contextlib.suppress(ConnectionError):
                         data = source.recv(65536)
                     if self._states[client] == "silent":
-                        self.swallowed += len(data) if source is server else 0
                         ends = ends if data else [end for end in ends if end is not source]
                     elif data:
                         (server if source is client else client).sendall(data)

@@ -59,14 +59,17 @@ async def test_500_machines_are_all_served(packgate, machine):
 
 
 async def test_a_client_that_subscribes_and_polls_loses_nothing_across_a_hundred_token_renewals(packgate, machine):
-    gateway = packgate(f'{INSECURE}token_lifetime = "500ms"\n{machine.section()}')
+    gateway = packgate(f'{INSECURE}token_lifetime = "3s"\n{machine.section()}')
     await trust(gateway)
     client, renewals = await encrypted(gateway, "viewer"), []
     open_channel = client.open_secure_channel
 
     async def counted(renew=False):
+        client.secure_channel_timeout = 3000
         await open_channel(renew)
         renewals.append(renew)
+        # Renewing early leaves a busy computer time before the token ends.
+        client.secure_channel_timeout = 100
 
     async def poll():
         """Keeps a request under way, so that some cross a renewal with the token before it."""
