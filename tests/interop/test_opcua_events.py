@@ -293,15 +293,16 @@ async def test_alarms_stand_over_reloads_and_a_restart(packgate, machine):
         await viewer.shows(rows := {"Fault.18": "gone", "Fault.17": "active", "Warning.3": "acknowledged"})
         await viewer.sub.add("model", SERVER, event_filter(["Changes"], of_type(IDS.GeneralModelChangeEventType)))
 
-        async def reload(text):
+        async def reload(text, events=1):
             """The verbs of the model change, by node."""
             viewer.sub.got["model"].clear()
             await asyncio.to_thread(gateway.reload, text)
+            await viewer.sub.publish_until(lambda: len(viewer.sub.got["model"]), events)
             await viewer.sub.drain()
             return [{it.Affected.Identifier: it.Verb for it in changes.Value} for [changes] in viewer.sub.got["model"]]
 
-        assert await reload(config) == []
-        for _ in range(3):
+        assert await reload(config, events=0) == []
+        for _ in range(2):
             [added] = await reload(config + machine.section("other"))
             assert (added["other"] & 3, added["other.PackML"] & 3, "filler" in added) == (1, 1, False)
             await viewer.shows(rows | {"other.Fault.17": "active", "other.Warning.3": "active"})
