@@ -279,7 +279,7 @@ async def test_the_largest_fault_code_names_its_condition(packgate, machine):
         await viewer.sub.publish_until(lambda: len(viewer.rows()), 1)
         [name] = viewer.rows()
         assert await viewer.call(name) == "Good"
-        assert name == "Fault.4294967295"
+        assert name == "Fault.-1", "a code is an Int32, as in PackML"
 
 
 async def test_alarms_stand_over_reloads_and_a_restart(packgate, machine):

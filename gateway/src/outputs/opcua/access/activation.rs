@@ -134,7 +134,7 @@ pub(crate) async fn activate_session(
     entry.login = Some(login.clone());
     entry.last_used = now;
     let owner = Owner { login, client: peer.key };
-    server.subscriptions.lock().open_session(entry.session.id, owner, &peer.outbox);
+    server.subscriptions.lock().open_session(entry.session.id, owner, &peer.outbox, now);
     Ok(ActivateSessionResponse {
         response_header: ResponseHeader::new_good(&request.request_header),
         server_nonce: entry.nonce.clone(),

@@ -128,7 +128,11 @@ pub(super) fn publish(asker: &Asker, request: PublishRequest, responder: Respond
 
 pub(super) fn republish(asker: &Asker, request: &RepublishRequest) -> Answer {
     let mut subscriptions = asker.server.subscriptions.lock();
-    let message =
-        subscriptions.republish(asker.session.id, request.subscription_id, request.retransmit_sequence_number)?;
+    let message = subscriptions.republish(
+        asker.session.id,
+        request.subscription_id,
+        request.retransmit_sequence_number,
+        Instant::now(),
+    )?;
     Ok(RepublishResponse { response_header: asker.header(), notification_message: message }.into())
 }

@@ -75,20 +75,24 @@ impl Subscriptions {
     }
 
     /// A session has been activated, for the first time or again.
-    pub(super) fn open_session(&mut self, session: SessionId, owner: Owner, outbox: &Outbox) {
+    pub(super) fn open_session(&mut self, session: SessionId, owner: Owner, outbox: &Outbox, now: Instant) {
         let publisher = self.publishers.entry(session).or_insert_with(|| Publisher::new(owner.clone(), outbox.clone()));
         let has_new_channel = !std::mem::replace(&mut publisher.outbox, outbox.clone()).same_channel(outbox);
-        for id in &publisher.subscriptions {
-            self.all.entry(*id).and_modify(|subscription| {
-                subscription.owner = owner.clone();
-                // The next message shows the client which ones it has missed.
-                subscription.must_speak |= has_new_channel;
-            });
-        }
         if has_new_channel {
             publisher.fail_waiting(StatusCode::BadSecureChannelClosed);
         }
-        publisher.owner = owner;
+        publisher.owner = owner.clone();
+        for id in publisher.subscriptions.clone() {
+            self.all.entry(id).and_modify(|subscription| subscription.owner = owner.clone());
+            if has_new_channel {
+                self.resume(id, now);
+            }
+        }
+    }
+
+    fn resume(&mut self, id: u32, now: Instant) {
+        self.leave_line(id);
+        self.all.entry(id).and_modify(|subscription| subscription.resume(now));
     }
 
     pub(super) fn close_session(&mut self, session: SessionId, deletes_subscriptions: bool) {
@@ -224,9 +228,8 @@ impl Subscriptions {
             self.all.entry(id).and_modify(|subscription| subscription.session = session);
             self.serve(former, now);
         }
-        let subscription = self.own(session, id)?;
-        subscription.must_speak = true;
-        Ok(subscription.kept_numbers())
+        self.resume(id, now);
+        Ok(self.own(session, id)?.kept_numbers())
     }
 
     pub(super) fn republish(
@@ -234,9 +237,9 @@ impl Subscriptions {
         session: SessionId,
         id: u32,
         number: u32,
+        now: Instant,
     ) -> Result<NotificationMessage, StatusCode> {
-        let message = self.own(session, id)?.kept().find(|message| message.sequence_number == number);
-        message.cloned().ok_or(StatusCode::BadMessageNotAvailable)
+        self.own(session, id)?.republish(number, now).ok_or(StatusCode::BadMessageNotAvailable)
     }
 
     /// Takes a subscription from its session, which is told `status` if there is one.

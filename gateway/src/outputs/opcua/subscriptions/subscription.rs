@@ -20,6 +20,8 @@ const KEPT_MESSAGES: usize = 2 * limits::WAITING_PUBLISH_REQUESTS;
 const KEPT_WEIGHT: usize = 16 << 20;
 /// A subscription without a client is kept for this long at most, unless three keep-alives take longer.
 const LONGEST_LIFETIME: Duration = Duration::from_hours(24);
+/// See [`Subscription::resume`].
+const CATCH_UP: Duration = Duration::from_secs(1);
 const DEFAULT_KEEP_ALIVE: u32 = 10;
 
 /// What a client asks for, or is granted.
@@ -61,7 +63,9 @@ pub(super) struct Subscription {
     /// How many Publish requests its session had sent by the last cycle.
     pub requests_seen: u64,
     /// The first cycle ends with a message, to show that the subscription works.
-    pub must_speak: bool,
+    must_speak: bool,
+    /// No new message goes out before this, while the client may be fetching older ones.
+    held_until: Option<Instant>,
     next_number: u32,
     /// With their weights, the oldest first.
     unacknowledged: VecDeque<(NotificationMessage, usize)>,
@@ -87,6 +91,7 @@ impl Subscription {
             quiet_cycles: 0,
             requests_seen: 0,
             must_speak: true,
+            held_until: None,
             next_number: 1,
             unacknowledged: VecDeque::new(),
             items: BTreeMap::new(),
@@ -109,7 +114,24 @@ impl Subscription {
         self.unattended_cycles = if is_attended { 0 } else { self.unattended_cycles + 1 };
         self.quiet_cycles = self.quiet_cycles.saturating_add(1);
         while self.charge.account.is_short() && self.forget_oldest() {}
-        self.must_speak || self.has_notifications() || self.quiet_cycles >= self.terms.keep_alive_count
+        self.held_until = self.held_until.filter(|until| now < *until && !self.unacknowledged.is_empty());
+        let is_due = self.must_speak || self.has_notifications() || self.quiet_cycles >= self.terms.keep_alive_count;
+        is_due && self.held_until.is_none()
+    }
+
+    /// Its client is back on another channel or session. The next message shows it which ones it has missed.
+    ///
+    /// It first gets a moment to fetch those. node-opcua lets a Publish overtake its Republish, and would skip them.
+    pub(super) fn resume(&mut self, now: Instant) {
+        self.must_speak = true;
+        self.held_until = Some(now + CATCH_UP);
+    }
+
+    pub(super) fn republish(&mut self, number: u32, now: Instant) -> Option<NotificationMessage> {
+        let message = self.kept().find(|message| message.sequence_number == number).cloned();
+        // A client asks on until it is refused.
+        self.held_until = self.held_until.and(message.as_ref()).map(|_| now + CATCH_UP);
+        message
     }
 
     pub(super) fn has_expired(&self) -> bool {
@@ -215,7 +237,7 @@ impl Subscription {
         StatusCode::Good
     }
 
-    pub(super) fn kept(&self) -> impl Iterator<Item = &NotificationMessage> {
+    fn kept(&self) -> impl Iterator<Item = &NotificationMessage> {
         self.unacknowledged.iter().map(|(message, _)| message)
     }
 

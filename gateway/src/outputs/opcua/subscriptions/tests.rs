@@ -52,7 +52,7 @@ impl Bench {
     fn with_memory(bytes: usize) -> Self {
         let (outbox, replies) = mpsc::unbounded_channel();
         let mut all = Subscriptions::new(0);
-        all.open_session(SESSION, user("ann"), &outbox);
+        all.open_session(SESSION, user("ann"), &outbox, Instant::now());
         let account = Budget::new((bytes, bytes)).account(None);
         let (now, values, last_reply) = (Instant::now(), HashMap::new(), PublishResponse::default());
         Self { all, account, now, values, span: None, outbox, replies, last_reply }
@@ -314,19 +314,36 @@ fn only_its_own_user_takes_a_subscription_over_with_all_that_it_has_kept() {
     let anonymous = Owner { login: Login::Anonymous, ..user("") };
     [(2, user("bob")), (3, anonymous), (4, user("ann"))]
         .into_iter()
-        .for_each(|(id, owner)| bench.all.open_session(id, owner, &bench.outbox));
+        .for_each(|(id, owner)| bench.all.open_session(id, owner, &bench.outbox, bench.now));
     for other in [2, 3] {
         assert_eq!(bench.all.transfer(other, &bench.account, 1, bench.now), Err(StatusCode::BadUserAccessDenied));
-        assert_eq!(bench.all.republish(other, 1, 1), Err(StatusCode::BadSubscriptionIdInvalid));
+        assert_eq!(bench.all.republish(other, 1, 1, bench.now), Err(StatusCode::BadSubscriptionIdInvalid));
     }
     assert_eq!(bench.all.transfer(4, &bench.account, 1, bench.now), Ok(vec![1]));
-    assert_eq!(bench.all.republish(4, 1, 1).map(|message| message.sequence_number), Ok(1));
-    assert_eq!(bench.all.republish(4, 1, 2), Err(StatusCode::BadMessageNotAvailable));
+    assert_eq!(bench.all.republish(4, 1, 1, bench.now).map(|message| message.sequence_number), Ok(1));
+    assert_eq!(bench.all.republish(4, 1, 2, bench.now), Err(StatusCode::BadMessageNotAvailable));
     assert_eq!(bench.publish(), [Status(StatusCode::GoodSubscriptionTransferred)]);
 
     bench.all.close_session(4, false);
     assert_eq!(bench.all.transfer(SESSION, &bench.account, 1, bench.now), Ok(vec![1]));
-    assert_eq!(bench.publish(), [Values(2, vec![(1, 1, 0), (1, 2, 0)])]);
+    assert_eq!(bench.publish(), [], "the client may want the first message again");
+    assert_eq!(bench.wait(9), [Values(2, vec![(1, 1, 0), (1, 2, 0)])]);
+}
+
+#[test]
+fn after_a_reconnect_new_messages_wait_until_the_missed_ones_have_been_fetched() {
+    let mut bench = Bench::new(TERMS);
+    bench.monitor(Reporting, |_| {});
+    bench.publish();
+    bench.set(1, [1]);
+    bench.wait(1);
+    (bench.outbox, bench.replies) = mpsc::unbounded_channel();
+    bench.all.open_session(SESSION, user("ann"), &bench.outbox, bench.now);
+    assert_eq!(bench.publish(), []);
+    assert!(bench.all.republish(SESSION, 1, 1, bench.now).is_ok());
+    assert_eq!(bench.wait(9), []);
+    assert!(bench.all.republish(SESSION, 1, 2, bench.now).is_err());
+    assert_eq!(bench.wait(1), [Values(2, vec![(1, 1, 0)])]);
 }
 
 #[test]
@@ -345,7 +362,7 @@ fn without_memory_no_item_is_made_but_each_keeps_its_newest_value() {
 
     // What a client has left behind gives way to what it asks for now.
     (bench.outbox, bench.replies) = mpsc::unbounded_channel();
-    bench.all.open_session(SESSION + 1, user("ann"), &bench.outbox);
+    bench.all.open_session(SESSION + 1, user("ann"), &bench.outbox, bench.now);
     let new = bench.all.create(SESSION + 1, &bench.account, TERMS, true, bench.now).unwrap();
     assert_eq!(bench.all.all.keys().collect::<Vec<_>>(), [&new]);
     bench.all.close_session(SESSION + 1, true);
