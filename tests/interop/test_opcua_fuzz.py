@@ -165,7 +165,9 @@ def test_every_damaged_request_is_answered(gateway):
         answers = [(type(it).__name__[:-7], answer_to(wire, wire.encode(it))) for it in valid_requests(wire)]
     expected = {(service, "BadServiceUnsupported") for service in UNSUPPORTED}
     expected |= {("ActivateSession", "BadIdentityTokenRejected")}
-    assert {answer for answer in answers if answer[1] != "Good"} == expected
+    # The Publish before it may have been answered for another subscription.
+    possible = {("Republish", "BadMessageNotAvailable")}
+    assert {answer for answer in answers if answer[1] != "Good"} - possible == expected
 
     statuses = collections.Counter()
     for dice in rounds(0.7):
