@@ -85,14 +85,14 @@ impl Subscriptions {
         for id in publisher.subscriptions.clone() {
             self.all.entry(id).and_modify(|subscription| subscription.owner = owner.clone());
             if has_new_channel {
-                self.resume(id, now);
+                self.resume(id, false, now);
             }
         }
     }
 
-    fn resume(&mut self, id: u32, now: Instant) {
+    fn resume(&mut self, id: u32, is_transfer: bool, now: Instant) {
         self.leave_line(id);
-        self.all.entry(id).and_modify(|subscription| subscription.resume(now));
+        self.all.entry(id).and_modify(|subscription| subscription.resume(is_transfer, now));
     }
 
     pub(super) fn close_session(&mut self, session: SessionId, deletes_subscriptions: bool) {
@@ -228,7 +228,7 @@ impl Subscriptions {
             self.all.entry(id).and_modify(|subscription| subscription.session = session);
             self.serve(former, now);
         }
-        self.resume(id, now);
+        self.resume(id, true, now);
         Ok(self.own(session, id)?.kept_numbers())
     }
 

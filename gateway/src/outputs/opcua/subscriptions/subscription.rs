@@ -114,17 +114,18 @@ impl Subscription {
         self.unattended_cycles = if is_attended { 0 } else { self.unattended_cycles + 1 };
         self.quiet_cycles = self.quiet_cycles.saturating_add(1);
         while self.charge.account.is_short() && self.forget_oldest() {}
-        self.held_until = self.held_until.filter(|until| now < *until && !self.unacknowledged.is_empty());
+        self.held_until = self.held_until.filter(|until| now < *until);
         let is_due = self.must_speak || self.has_notifications() || self.quiet_cycles >= self.terms.keep_alive_count;
         is_due && self.held_until.is_none()
     }
 
     /// Its client is back on another channel or session. The next message shows it which ones it has missed.
     ///
-    /// It first gets a moment to fetch those. node-opcua lets a Publish overtake its Republish, and would skip them.
-    pub(super) fn resume(&mut self, now: Instant) {
+    /// It first gets a moment to fetch those: node-opcua lets a Publish overtake its Republish, and would then skip them
+    /// or take the new message twice. Only after a transfer does a client know beforehand that there are none.
+    pub(super) fn resume(&mut self, is_transfer: bool, now: Instant) {
         self.must_speak = true;
-        self.held_until = Some(now + CATCH_UP);
+        self.held_until = (!is_transfer || !self.unacknowledged.is_empty()).then_some(now + CATCH_UP);
     }
 
     pub(super) fn republish(&mut self, number: u32, now: Instant) -> Option<NotificationMessage> {
