@@ -132,10 +132,11 @@ def test_every_seventh_reply_may_be_lost(packgate, line):
 
 
 def test_a_late_reply_is_not_another_units_with_check_echo_off(packgate, line):
-    held = []
+    held, own_replies = [], itertools.count(1)
 
     def hold_back(frame):
-        if frame[0] == 2 and len(line.requests) % 13 == 0:
+        # Counting the other unit's too could make each try of one read late, which rightly turns it bad.
+        if frame[0] == 2 and next(own_replies) % 7 == 0:
             held.append(frame)
             return b""
         return (held.pop() if held else b"") + frame
