@@ -4,6 +4,7 @@ import asyncio
 import re
 import subprocess
 import threading
+from datetime import UTC, datetime, timedelta
 
 import pytest
 from asyncua import ua
@@ -208,6 +209,13 @@ async def test_a_call_that_waits_for_its_machine_blocks_nobody(packgate, machine
         assert await waiting == "Good"
 
 
+async def recorded(client, event_type):
+    """The id and the message of each event of this type in the machine's history."""
+    period = datetime.now(UTC) - timedelta(hours=1), datetime.now(UTC) + timedelta(hours=1)
+    events = await node(client, "filler").read_event_history(*period, evtypes=ua.NodeId(event_type, 2))
+    return [(event.EventId, event.Message.Text) for event in events]
+
+
 async def test_a_machine_that_does_not_arrive_raises_an_event(packgate, machine):
     async with logged_in(packgate(INSECURE + machine.section() + 'command_timeout = "2s"\n' + BOUND)) as client:
         await reads(client, f"{STATUS}.StateCurrent", 6)
@@ -216,6 +224,7 @@ async def test_a_machine_that_does_not_arrive_raises_an_event(packgate, machine)
         assert (await recorder.hears("Stop timed out")).Command == "Stop"
         await reads(client, f"{STATUS}.StateChangeInProcess", False)
         assert await read(client, f"{STATUS}.StateCurrent") == 6
+        await until(lambda: recorded(client, 1010), [(event.EventId, event.Message.Text) for event in recorder.events])
 
 
 @pytest.mark.parametrize("method", ["RequestOrder", "SetProduct"])
@@ -224,6 +233,7 @@ async def test_an_order_is_requested_then_active_then_previous(packgate, machine
         await client.load_data_type_definitions()
         await reads(client, "filler.WS_Tot_Bottles", 41169)
         assert await read(client, "filler.Orders.Active.Id") == "BadNoData"
+        recorder = await listen(client, node(client, "filler"), ua.NodeId(1011, 2))
 
         def product(**variables):
             descriptors = [ua.PackMLDescriptorDataType(Name=name, Value=value) for name, value in variables.items()]
@@ -248,6 +258,9 @@ async def test_an_order_is_requested_then_active_then_previous(packgate, machine
         machine.values[63] = 4712
         await reads(client, "filler.Orders.Previous.Id", "4711")
         assert await read(client, "filler.Orders.Previous.Start") < await read(client, "filler.Orders.Previous.End")
+        await recorder.hears("Order 4712: active")
+        assert len(recorder.events) == 4
+        await until(lambda: recorded(client, 1011), [(event.EventId, event.Message.Text) for event in recorder.events])
 
 
 async def test_an_operator_acknowledges_an_alarm_and_resets_the_times(packgate, machine):
